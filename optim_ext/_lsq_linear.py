@@ -1,0 +1,1 @@
+"""The entry point ``lsq_linear``."""

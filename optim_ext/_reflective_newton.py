@@ -1,0 +1,1 @@
+"""The ``reflective_newton`` method."""

@@ -1,0 +1,1 @@
+"""SciPy's objects into one ``Problem``, and a solver's outcome into an ``OptimizeResult``."""

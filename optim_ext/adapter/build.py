@@ -1,0 +1,122 @@
+"""Turns the arguments of ``minimize`` into a ``Problem`` and its first point, or says what is wrong with them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from optim_ext.adapter.arrays import finite_vector, require_finite, sparsity_pattern
+from optim_ext.adapter.bounds import read_bounds
+from optim_ext.adapter.constraints import Constraint, listed, read_constraint
+from optim_ext.adapter.functions import Objective, Wrapping
+from optim_ext.adapter.options import steps_for
+from optim_ext.linalg.arrays import Mask, Vector
+from optim_ext.problem.calls import Session
+from optim_ext.problem.domain import Domain
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import SMALL, Norm, Problem
+
+NormChoice = Callable[[Mapping[str, Any], int], Norm | None]  # from the options and the number of outputs of fun
+
+
+@dataclass(slots=True)
+class Arguments:
+    """What ``minimize`` hands a method, as the user wrote it."""
+
+    fun: Any
+    x0: Any
+    args: Any = ()
+    jac: Any = None
+    hess: Any = None
+    hessp: Any = None
+    bounds: Any = None
+    constraints: Any = ()
+    callback: Any = None
+
+
+@dataclass(slots=True)
+class Posed:
+    problem: Problem
+    start: Point  # finite, and not yet differentiated
+    objective: Objective
+
+    def counts(self) -> dict[str, int]:
+        return self.objective.counts(self.problem.differentiations)
+
+
+def pose(given: Arguments, options: Mapping[str, Any], session: Session, choose_norm: NormChoice | None) -> Posed:
+    x0 = finite_vector(given.x0, "x0")
+    domain = Domain(x0, *read_bounds(given.bounds, x0.size))
+    dense = _wants_dense(options)
+    wrapping = Wrapping(x0.size, session, x0.size <= SMALL and dense is not False)
+    wrapping.relative_step = steps_for(options.get("finite_diff_rel_step"), x0.size, "option 'finite_diff_rel_step'")
+    wrapping.absolute_step = steps_for(options.get("eps"), x0.size, "option 'eps'")
+    args = given.args if isinstance(given.args, tuple) else (given.args,)
+    objective = Objective(wrapping, given.fun, args, given.jac, given.hess, given.hessp)
+    constraints = [read_constraint(item, i, wrapping) for i, item in enumerate(listed(given.constraints))]
+
+    values, cl, cu, keep_feasible = _first_rows(constraints, domain)
+    outputs = objective.function(domain.embed(domain.start))
+    norm = choose_norm(options, outputs.size) if choose_norm else None
+    if norm is None and outputs.size != 1:
+        raise ValueError(f"fun must return a single number, but returned {outputs.size}; dfnlp takes residuals")
+    shape = (outputs.size, x0.size)
+    objective.function.jacobian_pattern = sparsity_pattern(options.get("jac_sparsity"), shape, "option 'jac_sparsity'")
+
+    problem = Problem(
+        domain, [objective.function, *(c.function for c in constraints)], cl, cu, keep_feasible, norm, dense
+    )
+    problem.hessian_pattern = sparsity_pattern(options.get("hess_sparsity"), (x0.size,) * 2, "option 'hess_sparsity'")
+    start = problem.assemble(domain.start, [outputs, *values])
+    if finite := start if start.is_finite else _just_inside(problem, start):
+        return Posed(problem, finite, objective)
+    for function, result in zip(problem.functions, [outputs, *values], strict=True):
+        require_finite(result, f"the result of {function.name} at x0")
+    raise ValueError("the norm of the result of fun overflows at x0")
+
+
+def differentiated_start(problem: Problem, start: Point) -> Point:
+    if problem.differentiate(start):
+        return start
+    if (inside := _just_inside(problem, start)) and problem.differentiate(inside):
+        return inside
+    for k, function in enumerate(problem.functions):
+        if not function.is_linear:
+            source = "finite-difference derivative" if function.is_differenced else "jac"
+            jacobian = problem.jacobian_of(k, start.x)
+            require_finite(jacobian[0] if function.size == 1 else jacobian, f"the {source} of {function.name} at x0")
+    raise ValueError("a first derivative is not finite at x0")
+
+
+def _wants_dense(options: Mapping[str, Any]) -> bool | None:
+    """True or False if the options ask for dense or sparse matrices; None to decide by size."""
+    choice = options.get("linear_solver", "auto")
+    return None if choice == "auto" else choice == "dense"
+
+
+def _first_rows(constraints: list[Constraint], domain: Domain) -> tuple[list[Vector], Vector, Vector, Mask]:
+    """Each constraint's values at the start; and for all the rows, their limits and which to keep feasible."""
+    start = domain.embed(domain.start)
+    values, rows = {}, {}
+    # The other functions must not be called until the rows that are to be kept feasible are known to be.
+    for i in sorted(range(len(constraints)), key=lambda i: not np.any(constraints[i].keep_feasible)):
+        values[i] = value = constraints[i].function(start)
+        rows[i] = lower, upper, keep = constraints[i].rows(start.size)
+        outside = keep & ((value < lower) | (value > upper))
+        if np.count_nonzero(outside):
+            raise ValueError(f"constraints[{i}] has keep_feasible set, but x0 violates its row {outside.argmax()}")
+    order = range(len(constraints))
+    none = np.zeros(0), np.zeros(0), np.zeros(0, bool)
+    cl, cu, keep_feasible = (np.concatenate([none[part], *(rows[i][part] for i in order)]) for part in range(3))
+    return [values[i] for i in order], cl, cu, keep_feasible
+
+
+def _just_inside(problem: Problem, start: Point) -> Point | None:
+    """A finite point next to a start that is on its bounds, where functions such as ``log`` and ``sqrt`` fail."""
+    domain = problem.domain
+    inward = (start.x == domain.lower).astype(float) - (start.x == domain.upper)
+    if not inward.any():
+        return None
+    point = problem.evaluate(start.x + 1e-2 * inward * np.minimum(domain.sizes(start.x), domain.width))
+    return point if point.is_finite else None

@@ -1,0 +1,145 @@
+"""Wraps the user's callables, with their derivatives in any of SciPy's forms, as ``Function`` objects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy
+from scipy.sparse.linalg import LinearOperator
+
+from optim_ext.adapter.arrays import real_array, real_matrix
+from optim_ext.linalg.arrays import Matrix, Vector
+from optim_ext.problem.calls import Call, Session
+from optim_ext.problem.function import Function
+
+SCHEMES = ("2-point", "3-point", "cs")
+UNKNOWN_SIZE = -1  # until the first call
+
+
+@dataclass(slots=True)
+class Wrapping:
+    """What wrapping any function of one problem needs to know."""
+
+    n: int
+    session: Session
+    dense: bool  # so few variables that a sparse Hessian is best filled in at once
+    scheme: str = "2-point"  # the objective's, which dict constraints share
+    relative_step: Vector | None = None
+    absolute_step: Vector | None = None
+
+    def function(self, name: str, label: str, fun: Any, args: tuple[Any, ...]) -> Function:
+        """A function with no derivatives yet. ``label`` is how errors refer to the callable."""
+        if not callable(fun):
+            raise TypeError(f"{label} must be callable, not {type(fun).__name__}")
+        function = Function(name, UNKNOWN_SIZE, scheme=self.scheme)
+        function.relative_step, function.absolute_step = self.relative_step, self.absolute_step
+        function.value = Call(fun, args, lambda result: _outputs(result, function, label), self.session)
+        return function
+
+    def add_jacobian(self, function: Function, label: str, jac: Any, args: tuple[Any, ...]) -> Call | None:
+        if callable(jac):
+            function.jacobian = call = Call(jac, args, self.jacobian_check(function, label), self.session)
+            return call
+        if isinstance(jac, str) and jac in SCHEMES:
+            function.scheme = jac
+        elif jac is not None and jac is not False:
+            raise ValueError(f"{label} must be a callable, None or one of {SCHEMES}, not {jac!r}")
+        return None
+
+    def jacobian_check(self, function: Function, label: str) -> Callable[[Any], Matrix]:
+        what = f"the result of {label}"
+        return lambda result: real_matrix(result, (function.size, self.n), what, self.dense and function.size < 2000)
+
+    def hessian_call(self, function: Function, label: str, hess: Any, args: tuple[Any, ...]) -> Call | None:
+        """The user's Hessian if ``hess`` is one. Otherwise it may ask for differences or a quasi-Newton model."""
+        if callable(hess):
+            what, shape = f"the result of {label}", (self.n, self.n)
+            return Call(hess, args, lambda result: real_matrix(result, shape, what, self.dense), self.session)
+        if isinstance(hess, str) and hess in SCHEMES:
+            function.wants_differenced_hessian = True
+        elif hess is not None and not isinstance(hess, HessianUpdateStrategy):
+            raise ValueError(
+                f"{label} must be a callable, None, a HessianUpdateStrategy or one of {SCHEMES}, not {hess!r}"
+            )
+        return None
+
+
+def _outputs(result: Any, function: Function, label: str) -> Vector:
+    values = np.array([result]) if isinstance(result, float) else real_array(result, f"the result of {label}").ravel()
+    if values.size != function.size:
+        if function.size != UNKNOWN_SIZE:
+            raise ValueError(f"{label} changed the length of its result from {function.size} to {values.size}")
+        function.size = values.size
+    return values
+
+
+class Objective:
+    """``fun`` with its derivatives, and the counts of their calls."""
+
+    def __init__(self, wrapping: Wrapping, fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> None:
+        if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", False) is fun:
+            fun, jac = fun.fun, True  # SciPy's wrapper for jac=True would hide some calls from the count
+        self.function = function = wrapping.function("fun", "fun", fun, args)
+        assert function.value is not None
+        self._value, self._jacobian_call = function.value, None
+        self._jacobians = 0
+        if jac is True or jac is np.True_:
+            self._split_pairs(wrapping.jacobian_check(function, "fun (its second item, as jac=True)"))
+        else:
+            self._jacobian_call = wrapping.add_jacobian(function, "jac", jac, args)
+        wrapping.scheme = function.scheme
+
+        self._hessian_call = wrapping.hessian_call(function, "hess", hess, args)
+        if self._hessian_call is not None:
+            function.hessian = self._weighted_hessian
+        elif hessp is not None:
+            if not callable(hessp):
+                raise TypeError(f"hessp must be callable, not {type(hessp).__name__}")
+            shape, what = (1, wrapping.n), "the result of hessp"
+            self._hessian_call = Call(hessp, args, lambda result: real_matrix(result, shape, what)[0], wrapping.session)
+            function.hessian = self._hessian_operator
+
+    @property
+    def evaluations(self) -> int:
+        return self._value.count
+
+    def limit_evaluations(self, limit: float) -> None:
+        self._value.limit = limit
+
+    def counts(self, differenced: int) -> dict[str, int]:
+        """As in SciPy, a gradient found by differences counts in ``njev``, and its calls in ``nfev``."""
+        jacobians = self._jacobian_call.count if self._jacobian_call else self._jacobians or differenced
+        hessians = self._hessian_call.count if self._hessian_call else 0
+        return {"nfev": self._value.count, "njev": jacobians, "nhev": hessians}
+
+    def _weighted_hessian(self, x: Vector, weights: Vector) -> Matrix:
+        assert self._hessian_call is not None
+        hessian = self._hessian_call(x)
+        return hessian if weights[0] == 1 else hessian * float(weights[0])
+
+    def _hessian_operator(self, x: Vector, weights: Vector) -> Matrix:
+        product = self._hessian_call
+        assert product is not None
+        return LinearOperator((x.size, x.size), lambda v: weights[0] * product(x, v.ravel()), dtype=float)
+
+    def _split_pairs(self, check_jacobian: Callable[[Any], Matrix]) -> None:
+        """``fun`` returns its gradient too. The last one is kept, so that asking for it costs no call."""
+        value, check_value = self._value, self._value.convert
+        last_jacobian = None
+
+        def split(result: Any) -> Vector:
+            nonlocal last_jacobian
+            if not isinstance(result, tuple | list) or len(result) != 2:
+                raise TypeError("with jac=True, fun must return a pair: its value and its gradient")
+            outputs = check_value(result[0])
+            last_jacobian = check_jacobian(result[1]) if np.isfinite(outputs).all() else None
+            return outputs
+
+        def jacobian(x: Vector) -> Matrix:
+            self._jacobians += 1
+            if value.last_point is None or not np.array_equal(x, value.last_point):
+                value(x)
+            return np.full((self.function.size, x.size), np.nan) if last_jacobian is None else last_jacobian
+
+        value.convert, self.function.jacobian = split, jacobian

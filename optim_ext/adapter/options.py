@@ -1,0 +1,133 @@
+"""Checks options, and gives those of SciPy's methods their nearest meaning here."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from numbers import Real
+from time import perf_counter
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from optim_ext.adapter.arrays import real_array
+from optim_ext.linalg.arrays import Vector
+from optim_ext.linalg.sparse import LINEAR_SOLVERS
+from optim_ext.problem.monitor import LIMIT_FACTOR, TOLERANCE, Settings
+
+Check: TypeAlias = Callable[[str, Any], Any]  # takes an option's name and value; returns the value to use
+
+LEAST_TOLERANCE = 1e-14
+
+
+def non_negative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"option '{name}' must be a number, not {value!r}")
+    if not float(value) >= 0:
+        raise ValueError(f"option '{name}' must not be negative or NaN, but is {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if not 0 < non_negative(name, value) < np.inf:
+        raise ValueError(f"option '{name}' must be positive and finite, but is {value!r}")
+    return float(value)
+
+
+def count(name: str, value: Any) -> float:
+    """A whole number, written as an integer or not; or infinity."""
+    number = non_negative(name, value)
+    if number < np.inf and not number.is_integer():
+        raise ValueError(f"option '{name}' must be a whole number, but is {value!r}")
+    return number
+
+
+def positive_count(name: str, value: Any) -> int:
+    return int(count(name, positive(name, value)))
+
+
+def level(name: str, value: Any) -> int:
+    if not isinstance(value, int | np.integer | np.bool_):
+        raise TypeError(f"option '{name}' must be True, False or an integer, not {value!r}")
+    return int(value)
+
+
+def one_of(*choices: str) -> Check:
+    def check(name: str, value: Any) -> str:
+        spelling = value.lower().replace("_", "-") if isinstance(value, str) else None
+        if spelling not in choices:
+            raise ValueError(f"option '{name}' must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        return str(spelling)
+
+    return check
+
+
+def checked_later(name: str, value: Any) -> Any:
+    """For an option whose check needs the problem's size."""
+    return value
+
+
+COMMON: dict[str, Check] = {
+    **dict.fromkeys(("tol", "gtol", "ftol", "xtol", "barrier_tol", "maxtime"), non_negative),
+    **dict.fromkeys(("feasibility_tol", "initial_tr_radius", "initial_constr_penalty"), positive),
+    **dict.fromkeys(("initial_barrier_parameter", "initial_barrier_tolerance"), positive),
+    **dict.fromkeys(("maxiter", "maxfev", "maxfun"), count),
+    **dict.fromkeys(("maxcor", "maxls"), positive_count),
+    **dict.fromkeys(("disp", "verbose", "iprint", "sparse_jacobian"), level),
+    **dict.fromkeys(("eps", "finite_diff_rel_step", "workers", "warm_start", "hess_sparsity"), checked_later),
+    "linear_solver": one_of(*LINEAR_SOLVERS),
+    "factorization_method": one_of("normalequation", "augmentedsystem", "qrfactorization", "svdfactorization"),
+}
+
+
+def read_options(given: Mapping[str, Any], own: Mapping[str, Check]) -> dict[str, Any]:
+    """The checked values of the common options and a method's ``own``. None stands for the default."""
+    options, unknown = {}, []
+    for name, value in given.items():
+        check = own.get(name) or COMMON.get(name)
+        if check is None:
+            unknown.append(name)
+        elif value is not None:
+            options[name] = check(name, value)
+    if unknown:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=5)
+    return options
+
+
+def settings_from(options: Mapping[str, Any]) -> Settings:
+    settings = Settings()
+    if not options:
+        return settings
+    demanded = options.get("gtol", options.get("tol"))
+    # These say when SciPy's methods may stop, not how good the answer must be, so they set only what we aim at.
+    aims = [options[name] for name in ("ftol", "xtol", "barrier_tol") if name in options]
+    if demanded is not None or aims:
+        settings.tolerance = min(max(min(aims) if demanded is None else demanded, LEAST_TOLERANCE), 1e-2)
+        settings.limit_tolerance = max(settings.tolerance, LIMIT_FACTOR * TOLERANCE)
+    aimed_feasibility = min(settings.feasibility_tolerance, max(settings.tolerance, 1e-12))
+    settings.feasibility_tolerance = options.get("feasibility_tol", aimed_feasibility)
+    settings.maxiter = options.get("maxiter", settings.maxiter)
+    settings.deadline = perf_counter() + options.get("maxtime", np.inf)
+    settings.linear_solver = options.get("linear_solver", settings.linear_solver)
+    settings.initial_radius = options.get("initial_tr_radius")
+    settings.initial_penalty = options.get("initial_constr_penalty")
+    settings.initial_barrier = options.get("initial_barrier_parameter")
+    settings.memory = options.get("maxcor", settings.memory)
+    settings.max_backtracks = options.get("maxls", settings.max_backtracks)
+    return settings
+
+
+def verbosity(options: Mapping[str, Any]) -> int:
+    """0 prints nothing, 1 the summary, and 2 the table of iterations too."""
+    if options.get("disp", 0) > 0:
+        return 2
+    return min(max(options.get("verbose", 0), 0), 2)
+
+
+def steps_for(value: Any, n: int, what: str) -> Vector | None:
+    """Difference steps, one for each variable."""
+    if value is None:
+        return None
+    steps = np.abs(real_array(value, what)).ravel()
+    if steps.size not in (1, n) or not (np.isfinite(steps) & (steps > 0)).all():
+        raise ValueError(f"{what} must be one finite step that is not zero, or {n} of them, not {value!r}")
+    return np.broadcast_to(steps, n)

@@ -1,0 +1,78 @@
+"""A solver's iterate or outcome as an ``OptimizeResult``, over all the user's variables."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from optim_ext.adapter.build import Posed
+from optim_ext.adapter.warm_start import warm_state
+from optim_ext.linalg.arrays import Vector, largest
+from optim_ext.problem.monitor import Monitor, Outcome
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
+from optim_ext.problem.status import MESSAGES, Status
+
+HISTORY_FIELDS = ("fun", "constr_violation", "optimality", "nfev")
+
+
+class Reporter:
+    """Describes the iterates of one run."""
+
+    def __init__(self, method: str, posed: Posed, monitor: Monitor, bounded: bool) -> None:
+        self._method, self._posed, self._monitor, self._bounded = method, posed, monitor, bounded
+        self.history: list[tuple[float, float, float, int]] = []
+
+    def remember(self, iterate: Outcome) -> None:
+        point, calls = iterate.point, self._posed.objective.evaluations
+        self.history.append((point.f, point.violation, self._optimality(iterate), calls))
+
+    def state(self, iterate: Outcome) -> OptimizeResult:
+        """What a callback sees."""
+        problem, point, y = self._posed.problem, iterate.point, iterate.verdict.y
+        gradient, residual = _full_gradients(problem, point, y)
+        z = -residual  # a fixed variable's bound takes up all of its residual
+        z[problem.domain.free] = self._monitor.test.bound_multipliers(point, iterate.verdict.residual)
+        state = OptimizeResult(x=problem.domain.embed(point.x).copy(), fun=point.f, jac=gradient)
+        state.update(self._posed.counts(), nit=self._monitor.iterations, optimality=self._optimality(iterate))
+        state.update(constr_violation=point.violation, maxcv=point.violation)
+        state["constr"] = [point.c[rows].copy() for rows in problem.rows]
+        state["v"] = [y[rows].copy() for rows in problem.rows] + [z] * self._bounded
+        if problem.norm is not None:
+            state["residuals"] = point.outputs.copy()
+        return state
+
+    def result(self, outcome: Outcome) -> OptimizeResult:
+        problem, monitor = self._posed.problem, self._monitor
+        result = self.state(outcome)
+        result.update(success=outcome.status is Status.SUCCESS, status=outcome.status, method=self._method)
+        result.update(message=f"{MESSAGES[outcome.status]} {outcome.note}".rstrip(), linear_solver=monitor.backend.used)
+        result.update(outcome.fields)
+        columns = np.array(self.history).reshape(-1, len(HISTORY_FIELDS)).T
+        result["history"] = dict(zip(HISTORY_FIELDS, columns, strict=True))
+        z = result["v"][-1] if self._bounded else np.zeros(problem.domain.full_size)
+        result["warm_state"] = warm_state(self._method, problem, outcome.verdict.y, z, monitor.memory)
+        return result
+
+    def _optimality(self, iterate: Outcome) -> float:
+        """The largest entry of the Lagrangian's gradient, as trust-constr reports it."""
+        residual = iterate.verdict.residual
+        if self._bounded:
+            residual = residual + self._monitor.test.bound_multipliers(iterate.point, residual)
+        return largest(residual)
+
+
+def _full_gradients(problem: Problem, point: Point, y: Vector) -> tuple[Vector, Vector]:
+    """``grad f`` and ``grad f + J'y``. No difference fits within a fixed variable's bounds: such entries are NaN."""
+    domain = problem.domain
+    gradient, residual = np.full((2, domain.full_size), np.nan)
+    if not point.is_differentiated:
+        return gradient, residual
+    if domain.fixed.size:
+        parts: list[Any] = [
+            np.nan if block is None else problem.weights_of(k, point, y) @ block
+            for k, block in enumerate(point.given_blocks)
+        ]
+        gradient[:], residual[:] = parts[0], sum(parts)
+    gradient[domain.free], residual[domain.free] = point.gradient, point.lagrangian_gradient(y)
+    return gradient, residual

@@ -1,0 +1,1 @@
+"""Factorisations, KKT systems and conjugate gradients. Nothing here knows about optimisation problems."""

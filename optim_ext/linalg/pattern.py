@@ -1,0 +1,65 @@
+"""Fixed sparsity patterns, so that an analysis can be reused while the values change."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from optim_ext.linalg.arrays import Indices, Sparse, Vector, row_indices, with_data
+
+
+class UnionPattern:
+    """Every entry that a sequence of CSR matrices has had.
+
+    SciPy's arithmetic drops zeros, so a user's pattern changes from call to call, and an entry outside the analysed
+    pattern would give a wrong factor in silence.
+    """
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.matrix: Sparse = sp.csr_array(shape)
+        self.version = 0  # goes up when the pattern grows
+        self._keys: Indices | None = None
+        self._last: tuple[Sparse, Indices] | None = None
+
+    def values(self, matrix: Sparse) -> Vector:
+        """The entries of ``matrix`` in the order of the union, which first grows to hold them."""
+        if _same_pattern(matrix, self.matrix):
+            return matrix.data
+        if not self.matrix.nnz:
+            self.matrix, self.version = matrix, self.version + 1
+            return matrix.data
+        if self._last is None or not _same_pattern(matrix, self._last[0]):
+            self._last = matrix, self._places(matrix)
+        values = np.zeros(self.matrix.nnz)
+        values[self._last[1]] = matrix.data
+        return values
+
+    def _places(self, matrix: Sparse) -> Indices:
+        if self._keys is None:
+            self._keys = _entry_keys(self.matrix)
+        keys = _entry_keys(matrix)
+        places = np.searchsorted(self._keys, keys)
+        if (self._keys.take(places, mode="clip") == keys).all():
+            return places
+        self.matrix = with_data(self.matrix, np.ones(self.matrix.nnz)) + with_data(matrix, np.ones(matrix.nnz))
+        self._keys, self.version = _entry_keys(self.matrix), self.version + 1
+        return np.searchsorted(self._keys, keys)
+
+
+def lower_pattern(rows: Indices, columns: Indices, size: int) -> tuple[Sparse, Indices]:
+    """The CSC pattern of entries on or below the diagonal, and the place of each in it. Repeats share a place."""
+    keys = columns.astype(np.int64) * size + rows
+    order = np.argsort(keys, kind="stable")  # the keys come in sorted runs, which this sort merges
+    keys = keys[order]
+    is_new = np.concatenate([[True], keys[1:] != keys[:-1]])
+    places = np.empty(keys.size, np.intp)
+    places[order] = np.cumsum(is_new) - 1
+    first = order[is_new]
+    starts = np.concatenate([[0], np.cumsum(np.bincount(columns[first], minlength=size))])
+    return sp.csc_array((np.ones(first.size), rows[first], starts), shape=(size, size)), places
+
+
+def _same_pattern(a: Sparse, b: Sparse) -> bool:
+    return a.indices is b.indices or (np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices))
+
+
+def _entry_keys(matrix: Sparse) -> Indices:
+    return row_indices(matrix).astype(np.int64) * matrix.shape[1] + matrix.indices

@@ -1,0 +1,71 @@
+"""The interface of a sparse symmetric factorisation, and the choice of its back end."""
+
+import warnings
+from collections.abc import Callable
+from typing import Protocol
+
+from optim_ext.linalg.arrays import Sparse, Vector
+from optim_ext.linalg.superlu import SuperLUFactor
+
+try:
+    from optim_ext.linalg.cholmod import CholmodFactor
+
+    HAS_CHOLMOD = True
+except ImportError:
+    HAS_CHOLMOD = False
+
+LINEAR_SOLVERS = ("auto", "dense", "cholmod", "superlu")
+INSTALL_HINT = (
+    "install SuiteSparse (on Debian: apt-get install libsuitesparse-dev libopenblas0-pthread), then this package's "
+    "[cholmod] extra; with SuiteSparse older than 7.4 that is pip install 'scikit-sparse<0.5'"
+)
+
+
+class SparseFactor(Protocol):
+    """``L D L'`` without pivoting, for many matrices of one pattern."""
+
+    backend: str
+
+    def factor(self, values: Vector) -> int:
+        """Factors the matrix with these entries, in the pattern's order.
+
+        Returns the number of negative pivots; or -1 if a pivot is zero or not finite, or if the matrix was
+        promised to be definite and is not. After -1 the factor cannot be used.
+        """
+
+    def solve(self, rhs: Vector) -> Vector:
+        """Solves for one right-hand side, or for each column of an array."""
+
+    def column_counts(self) -> Vector:
+        """The entries in each column of the last factor. The sum of their squares is the work of factoring."""
+
+
+class Backend:
+    """The choice of factoriser for one solve, and the record of what ran."""
+
+    def __init__(self, choice: str = "auto") -> None:
+        if choice == "cholmod" and not HAS_CHOLMOD:
+            raise ValueError(f"linear_solver='cholmod' needs scikit-sparse: {INSTALL_HINT}")
+        self.choice = choice
+        self.used = "none"
+        self.factorisations = 0
+        self._warned = False
+
+    def count(self, name: str) -> None:
+        """Records one factorisation. A sparse back end is the one to report if it ran at all."""
+        self.factorisations += 1
+        if name != "dense" or self.used in ("none", "cg"):
+            self.used = name
+
+    def analyse(self, lower: Sparse, definite: bool) -> SparseFactor:
+        """Orders a pattern: the lower triangle in CSC form, sorted, with its whole diagonal and no duplicates.
+
+        With ``definite``, only positive definite matrices will factor, and the supernodal code may be used.
+        """
+        kind: Callable[[Sparse, bool], SparseFactor] = SuperLUFactor
+        if HAS_CHOLMOD and self.choice != "superlu":
+            kind = CholmodFactor
+        elif self.choice == "auto" and not self._warned:
+            self._warned = True
+            warnings.warn(f"This sparse problem would solve faster with CHOLMOD: {INSTALL_HINT}", stacklevel=2)
+        return kind(lower, definite)

@@ -1,0 +1,1 @@
+"""What every method shares: evaluation, missing derivatives, the optimality test, status and progress."""

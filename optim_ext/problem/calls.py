@@ -1,0 +1,89 @@
+"""Calls of the user's code: counted, timed, and held to the budgets."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from itertools import islice
+from time import perf_counter
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from optim_ext.linalg.arrays import Vector
+from optim_ext.problem.status import Status, Stop
+
+Mapper: TypeAlias = Callable[[Callable[[Vector], Any], list[Vector]], Iterable[Any]]
+
+BATCH_NUMBERS = 2**22  # the most coordinates in one batch of points, so that a batch is never n by n
+
+
+@dataclass(slots=True)
+class Session:
+    """What all the calls of one solve share."""
+
+    mapper: Mapper | None = None  # evaluates the points of a finite difference together
+    deadline: float = np.inf  # on perf_counter's clock
+    seconds: float = 0.0  # spent in the user's code
+    # The solvers silence NumPy's floating-point warnings; the user's code keeps the settings that it had.
+    errstate: Any = field(default_factory=np.geterr)
+
+
+@dataclass(slots=True)
+class WithArguments:
+    """A function with its extra arguments, in a form that pickles if they do."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, *leading: Any) -> Any:
+        return self.function(*leading, *self.args)
+
+
+class Call:
+    """One function of the user's. It gets copies of its arguments, and ``convert`` checks and copies its result."""
+
+    def __init__(
+        self, function: Callable[..., Any], args: tuple[Any, ...], convert: Callable[[Any], Any], session: Session
+    ) -> None:
+        self.function = WithArguments(function, args) if args else function
+        self.convert, self.session = convert, session
+        self.count = 0
+        self.limit = np.inf
+        self.last_point: Vector | None = None  # of the latest call, unless that was one of a batch
+
+    def __call__(self, *arguments: Vector) -> Any:
+        start = self._admit(1)
+        with np.errstate(**self.session.errstate):
+            result = self.function(*[argument.copy() for argument in arguments])
+        self.session.seconds += perf_counter() - start
+        self.last_point = arguments[0]
+        return self.convert(result)
+
+    def batch(self, points: Iterable[Vector], convert: Callable[[Any], Any] | None = None) -> list[Any]:
+        """The results at many points, which are handed over without a copy."""
+        convert, mapper, results = convert or self.convert, self.session.mapper, []
+        self.last_point = None
+        with np.errstate(**self.session.errstate):
+            if mapper is None:
+                for point in points:
+                    start = self._admit(1)
+                    result = self.function(point)
+                    self.session.seconds += perf_counter() - start
+                    results.append(convert(result))
+                return results
+            remaining = iter(points)
+            for first in remaining:
+                chunk = [first, *islice(remaining, BATCH_NUMBERS // first.size)]
+                start = self._admit(len(chunk))
+                results += [convert(result) for result in mapper(self.function, chunk)]
+                self.session.seconds += perf_counter() - start
+        return results
+
+    def _admit(self, calls: int) -> float:
+        """Counts calls that the budgets allow, and returns the time."""
+        now = perf_counter()
+        if self.count + calls > self.limit:
+            raise Stop(Status.MAX_EVALUATIONS)
+        if now > self.session.deadline:
+            raise Stop(Status.MAX_TIME)
+        self.count += calls
+        return now

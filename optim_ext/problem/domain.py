@@ -1,0 +1,78 @@
+"""Where the user's functions may be called: the bounds, the fixed variables and the ``keep_feasible`` rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optim_ext.linalg.arrays import Indices, Matrix, Vector, submatrix
+from optim_ext.problem.function import Function
+
+
+@dataclass(slots=True)
+class Guard:
+    """Rows that must hold wherever the other functions are called. Its other rows have infinite limits here."""
+
+    function: Function
+    lower: Vector
+    upper: Vector
+
+    def margin(self, values: Vector) -> float:
+        """The least slack: negative, or NaN, outside."""
+        return float(np.minimum(values - self.lower, self.upper - values).min())
+
+
+class Domain:
+    """Solvers see the free variables only; ``embed`` puts the fixed ones back."""
+
+    def __init__(self, start: Vector, lower: Vector, upper: Vector) -> None:
+        is_free = lower < upper
+        self.full_size = start.size
+        self.free: Indices = is_free.nonzero()[0]
+        self.fixed: Indices = (~is_free).nonzero()[0]
+        self._template = np.minimum(np.maximum(start, lower), upper)
+        self.start, self.lower, self.upper = self._template[is_free], lower[is_free], upper[is_free]
+        self.width = self.upper - self.lower
+        # How small a change matters when a variable is near zero. Too low a guess is cheap to find out and too
+        # high a one is not, so it is never above 1.
+        self.typical = np.minimum(np.minimum(np.where(self.start == 0, 1.0, np.abs(self.start)), self.width), 1.0)
+        self.guards: list[Guard] = []
+        self.anchor = self.start  # the point seen so far that is deepest inside the guards
+        self.anchor_margin = 0.0
+
+    def embed(self, x: Vector) -> Vector:
+        """All the user's variables. This is ``x`` itself when none is fixed."""
+        if not self.fixed.size:
+            return x
+        full = self._template.copy()
+        full[self.free] = x
+        return full
+
+    def free_columns(self, jacobian: Matrix) -> Matrix:
+        return submatrix(jacobian, None, self.free) if self.fixed.size else jacobian
+
+    def free_block(self, hessian: Matrix) -> Matrix:
+        return submatrix(hessian, self.free, self.free) if self.fixed.size else hessian
+
+    def clip(self, x: Vector) -> Vector:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def sizes(self, x: Vector) -> Vector:
+        """The size of each variable, for steps that are relative to it."""
+        return np.maximum(np.abs(x), self.typical)
+
+    def allows(self, x: Vector, caller: Function | None = None) -> bool:
+        """Whether ``caller`` may be evaluated at ``x``, which is within the bounds. A guard may be anywhere."""
+        if any(guard.function is caller for guard in self.guards):
+            return True
+        return all(guard.margin(guard.function(self.embed(x))) >= 0 for guard in self.guards)
+
+    def inward(self, x: Vector, offset: Vector) -> Vector:
+        """A point near ``x + offset`` at which every function may be called: ``x`` itself if none is found."""
+        moved = x + offset
+        target = self.clip(np.where((moved < self.lower) | (moved > self.upper), x - offset, moved))
+        pull = float(np.abs(offset).max() / max(np.abs(self.anchor - x).max(), 1e-300))
+        while not self.allows(target):
+            if pull > 1:
+                return x
+            target, pull = self.clip(target + pull * (self.anchor - target)), max(2 * pull, 1e-16)
+        return target

@@ -1,0 +1,86 @@
+"""The Hessian of the Lagrangian, from the user's second derivatives and from differences of gradients."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from optim_ext.linalg.arrays import EPS, Matrix, Vector, is_finite, is_operator, largest, summed, to_dense
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
+
+
+class Hessians:
+    """Second derivatives of ``weight * f + y @ c``. The parts that the user did not give are differenced."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        curved = [(k, function) for k, function in enumerate(problem.functions) if not function.is_linear]
+        self._given = [k for k, function in curved if function.hessian is not None]
+        self._missing = [k for k, function in curved if function.hessian is None]
+        self.is_exact = not self._missing
+        # Differencing the missing parts is worth its cost if the user asked, or gave the objective's part.
+        self.is_wanted = self.is_exact or any(function.wants_differenced_hessian for _, function in curved)
+        self.is_wanted |= 0 in self._given and not any(function.is_differenced for _, function in curved)
+        from_values = any(problem.functions[k].is_differenced for k in self._missing)
+        self._step = EPS**0.25 if from_values else EPS**0.5
+
+    def given(self, point: Point, y: Vector, weight: float = 1.0) -> Matrix | None:
+        """The sum of the user's parts, dense, CSR or an operator as they came; None if there are none."""
+        problem, terms = self.problem, []
+        full = problem.domain.embed(point.x)
+        for k in self._given:
+            weights, hessian = self._weights(k, point, y, weight), problem.functions[k].hessian
+            if hessian is not None and weights.any():
+                term = hessian(full, weights)
+                terms.append(to_dense(term) if problem.small else term)
+        return problem.domain.free_block(summed(terms)) if terms else None
+
+    def matrix(self, point: Point, y: Vector, weight: float = 1.0) -> Matrix | None:
+        """The whole Hessian, dense or CSR. None if it is not finite, or if it is large and not sparse."""
+        n, small = self.problem.n, self.problem.small
+        hessian = self.given(point, y, weight)
+        if hessian is None:
+            hessian = np.zeros((n, n)) if small else sp.csr_array((n, n))
+        if not small and (self._missing or is_operator(hessian)):
+            return None
+        if self._missing:
+            columns = np.column_stack([self._differenced_product(point, y, weight, unit) for unit in np.eye(n)])
+            hessian = hessian + (columns + columns.T) / 2
+        return hessian if is_finite(hessian) else None
+
+    def operator(self, point: Point, y: Vector, weight: float = 1.0) -> Matrix:
+        """Anything that multiplies by the whole Hessian with ``@``. A product may cost a gradient."""
+        n, given = self.problem.n, self.given(point, y, weight)
+        terms = [] if given is None else [given]
+        if self._missing:
+            terms.append(
+                LinearOperator((n, n), lambda v: self._differenced_product(point, y, weight, v.ravel()), dtype=float)
+            )
+        return summed(terms) if terms else sp.csr_array((n, n))
+
+    def _weights(self, k: int, point: Point, y: Vector, weight: float) -> Vector:
+        return self.problem.weights_of(k, point, y) * (1.0 if k else weight)
+
+    def _differenced_product(self, point: Point, y: Vector, weight: float, direction: Vector) -> Vector:
+        """The missing parts times ``direction``. Components that would leave the bounds are differenced backwards."""
+        domain, x = self.problem.domain, point.x
+        reach = largest(direction / np.minimum(domain.sizes(x), domain.width / (2 * self._step)))
+        if not reach > 0:
+            return np.zeros(x.size)
+        offset = direction * (self._step / reach)
+        blocked = (x + offset < domain.lower) | (x + offset > domain.upper)
+        product = np.zeros(x.size)
+        for sign, part in ((1.0, np.where(blocked, 0.0, offset)), (-1.0, np.where(blocked, -offset, 0.0))):
+            if part.any():
+                if not domain.allows(domain.clip(x + part)):
+                    sign, part = -sign, -part
+                product += sign * self._gradient_change(point, y, weight, domain.inward(x, part))
+        return product * (reach / self._step)
+
+    def _gradient_change(self, point: Point, y: Vector, weight: float, x: Vector) -> Vector:
+        problem, change = self.problem, np.zeros(x.size)
+        for k in self._missing:
+            weights = self._weights(k, point, y, weight)
+            if weights.any():
+                change += weights @ problem.jacobian_of(k, x) - weights @ point.blocks[k]
+        return change

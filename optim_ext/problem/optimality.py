@@ -1,0 +1,233 @@
+"""The one optimality test, which decides ``success`` for every method. It works in the user's units.
+
+Each component of ``r = grad f + J'y`` is compared with a scale that has that component's own units, so that
+neither the objective's units nor a row's nor a variable's change the verdict. The scale is the sum of
+
+* the terms that cancel in it, ``|grad f| + |J|'|y|``;
+* its curvature: how much it changes when ``x`` changes by its own size, as the latest steps have shown; and
+* a small share of the other components' scale, for a variable whose own terms all vanish at the solution.
+
+Where a size must be guessed, the test makes the guess that is stricter: that costs an iteration, and the other
+costs a false success. So the scale is also capped, at ``max(1, |grad f|)``.
+
+A bound or a row may balance ``r`` to the extent that it is active: the error is the product of its multiplier's
+share of the scale and its relative slack. ``docs/results.md`` gives the test in full.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optim_ext.linalg.arrays import EPS, TINY, Matrix, Vector, absolute, is_operator, largest, scattered
+from optim_ext.problem.noise import measure_noise
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
+
+SHARED_SCALE = 1e-2  # the most that a component borrows from the largest one
+LEAST_SHARED_SCALE = 1e-7
+LEAST_CAP = 1e-6  # the cap leaves this share of the scale, so that the tolerance stays above rounding error
+FORGETTING = 300.0  # curvature seen earlier fades by exp(-FORGETTING * relative step)
+TRUSTED_DIFFERENCES = 30.0  # times the tolerance: differences with a larger error must be sharpened
+WORST_NOISE = 1e-2  # of the scale: beyond this, noise leaves nothing that could be called optimal
+PROBE_STEP = 1e-4
+
+
+@dataclass(slots=True)
+class Verdict:
+    optimal: bool
+    feasible: bool
+    error: float  # stationarity and complementarity, relative to the scale
+    residual: Vector  # grad f + J'y
+    y: Vector
+    blurred: bool = False  # the error of the differences hides what is left of the residual
+    noisy: bool = False  # optimal only within the noise
+
+
+class OptimalityTest:
+    """Judges the iterates of one run in their order, from which it learns sizes and curvature."""
+
+    def __init__(self, problem: Problem, tolerance: float, feasibility_tolerance: float) -> None:
+        self.problem, self.tolerance, self.feasibility_tolerance = problem, tolerance, feasibility_tolerance
+        domain = problem.domain
+        self._previous: Point | None = None
+        self._curvature, self._peak_terms = np.zeros(problem.n), np.zeros(problem.n)
+        self._least_size = np.minimum(np.maximum(np.abs(domain.start), 1e-7 * domain.typical), 1.0)
+        self._least_row_size = 1e-3 * domain.typical
+        self._peak_row_scale = np.zeros(problem.m)
+        self._is_bounded = bool((np.isfinite(problem.xl) | np.isfinite(problem.xu)).any())
+        self._has_inequalities = bool((problem.cl < problem.cu).any())
+
+    def judge(self, point: Point, y: Vector) -> Verdict:
+        """The verdict on the next iterate, or on the same one with other multipliers."""
+        if y.size and not np.count_nonzero(point.gradient):
+            y = np.zeros(y.size)  # nothing to balance
+        residual = point.lagrangian_gradient(y)
+        self._least_size = np.maximum(self._least_size, np.minimum(np.abs(point.x), 1.0))
+        size = np.maximum(np.abs(point.x), self._least_size)
+        previous, self._previous = self._previous, point
+        if previous is not None and previous is not point:
+            self._learn_curvature(previous, point, y, residual, size)
+        return self._compare(point, y, residual, size, self.tolerance, 0.0, 0.0)
+
+    def judge_at_limit(self, point: Point, y: Vector, tolerance: float) -> Verdict:
+        """The verdict on a point that the method cannot improve, with curvature and noise measured on the spot."""
+        problem, domain = self.problem, self.problem.domain
+        verdict = self.judge(point, y)
+        if verdict.optimal or not problem.n:
+            return verdict
+        y, residual, size = verdict.y, verdict.residual, np.maximum(np.abs(point.x), self._least_size)
+
+        def residual_at(x: Vector) -> Vector:
+            probe = problem.evaluate(x)
+            if not (probe.is_finite and problem.differentiate(probe)):
+                return np.full(problem.n, np.nan)
+            return self._residual_like(point, probe, y)
+
+        step = PROBE_STEP * (100 if point.errors else 1)
+        reach = step * scattered(problem.n) * np.minimum(domain.sizes(point.x), domain.width)
+        change = np.nan_to_num(np.abs(residual_at(domain.inward(point.x, reach)) - residual))
+        self._curvature = np.maximum(self._curvature, change / step * size / domain.sizes(point.x))
+        noise: Vector | float = 0.0
+        if not point.errors:
+            noise = measure_noise(lambda xs: np.array([residual_at(x) for x in xs]), point.x, residual, domain)
+        row_noise: Vector | float = 0.0
+        if not verdict.feasible:
+            row_noise = measure_noise(
+                lambda xs: np.array([problem.evaluate(x).c for x in xs]), point.x, point.c, domain
+            )
+        return self._compare(point, y, residual, size, tolerance, noise, row_noise, at_limit=True)
+
+    def bound_multipliers(self, point: Point, residual: Vector) -> Vector:
+        """``z`` with ``residual + z = 0`` on the bounds that are active, and zero on the others."""
+        size = np.maximum(np.abs(point.x), self._least_size)
+        return np.where(self._bound_slack(point.x, residual, size) < 1e-2, -residual, 0.0)
+
+    def _learn_curvature(self, previous: Point, point: Point, y: Vector, residual: Vector, size: Vector) -> None:
+        change = np.abs(residual - self._residual_like(point, previous, y))
+        if point.errors:
+            change = np.maximum(change - self._rounding_error(point, y) - self._rounding_error(previous, y), 0.0)
+        if self.problem.norm is not None:  # the weights of a fit move with its residuals
+            change += np.abs((point.weights - previous.weights) @ previous.output_jacobian) * self._smooth_norm(point)
+        # The step's relative length is an average over the variables that did work, so that one which only
+        # wanders about zero has no say.
+        step = np.abs(point.x - previous.x)
+        work = step * change
+        length = float(work @ (step / size)) / (float(work.sum()) + TINY)
+        if length > 1e3 * EPS:
+            self._curvature = np.maximum(change / length, self._curvature * np.exp(-FORGETTING * length))
+        elif not length and largest(step / size) > 1 / FORGETTING:
+            self._curvature = np.zeros(step.size)
+
+    def _smooth_norm(self, point: Point) -> bool:
+        return point.weights is point.outputs
+
+    def _residual_like(self, point: Point, other: Point, y: Vector) -> Vector:
+        """The residual at ``other``, with the multipliers and the weights of ``point``."""
+        if self.problem.norm is None:
+            return other.lagrangian_gradient(y)
+        return point.weights @ other.output_jacobian + y @ other.jacobian
+
+    def _compare(
+        self,
+        point: Point,
+        y: Vector,
+        residual: Vector,
+        size: Vector,
+        tolerance: float,
+        noise: Vector | float,
+        row_noise: Vector | float,
+        at_limit: bool = False,
+    ) -> Verdict:
+        problem = self.problem
+        slope = np.abs(point.gradient)
+        terms = slope if problem.norm is None else _Magnitude(point.output_jacobian).weighted(point.weights)
+        own = terms + self._curvature
+        whole = largest(own * size) / np.maximum(size, 1.0)
+        misfit, feasible = np.abs(residual), True
+        if problem.m:
+            magnitude = _Magnitude(point.jacobian)
+            row_scale = magnitude.times(np.maximum(size, self._least_row_size))
+            feasible = self._is_feasible(point, row_scale, row_noise, at_limit)
+            # Multipliers that are huge and cancel prove nothing, so their terms count only up to a point.
+            own = own + np.minimum(magnitude.weighted(y), 1e3 * whole)
+            if self._has_inequalities:
+                slack = np.maximum(np.where(y > 0, problem.cu - point.c, point.c - problem.cl), 0.0)
+                misfit = np.maximum(misfit, magnitude.weighted(y * np.minimum(slack / (row_scale + TINY), 1.0)))
+        if self._is_bounded:
+            misfit = misfit * self._bound_slack(point.x, residual, size)
+        self._peak_terms = np.maximum(self._peak_terms, own)
+        scale = own + np.minimum(np.maximum(self._peak_terms, LEAST_SHARED_SCALE * whole), SHARED_SCALE * whole) + TINY
+        capped = np.maximum(np.minimum(scale, max(1.0, largest(slope))), LEAST_CAP * scale)
+        error = largest(misfit / capped)
+        if not (point.errors or at_limit):
+            return Verdict(feasible and error <= tolerance, feasible, error, residual, y)
+
+        blur = noise + self._difference_error(point, y, size)
+        hidden = bool((misfit <= tolerance * capped + 2 * blur + 100 * EPS * scale).all())
+        if self._is_bounded:
+            blur = blur * np.where(np.abs(residual) > 10 * blur, self._bound_slack(point.x, residual, size), 1.0)
+        if at_limit:
+            optimal = feasible and hidden and largest(np.minimum(misfit, blur) / scale) <= WORST_NOISE
+            return Verdict(optimal, feasible, error, residual, y, noisy=optimal and error > tolerance)
+        trusted = largest(blur / capped) <= TRUSTED_DIFFERENCES * tolerance and not self._is_blind(point)
+        optimal = feasible and hidden and trusted
+        return Verdict(optimal, feasible, error, residual, y, blurred=feasible and hidden and not trusted)
+
+    def _is_feasible(self, point: Point, row_scale: Vector, noise: Vector | float, at_limit: bool) -> bool:
+        """Each row's violation is small beside its terms, and also beside 1 or its limit, whichever is more."""
+        self._peak_row_scale = np.maximum(self._peak_row_scale, row_scale)
+        if not point.violation:
+            return True
+        values = np.abs(point.c)
+        scale = np.minimum(np.maximum(row_scale + values, 1e-4 * self._peak_row_scale), np.maximum(values, 1.0))
+        allowed = (10 if at_limit else 1) * self.feasibility_tolerance * scale + 10 * EPS * row_scale + noise
+        return not np.count_nonzero(np.abs(self.problem.excess(point.c)) > allowed)
+
+    def _bound_slack(self, x: Vector, residual: Vector, size: Vector) -> Vector:
+        """The relative distance, up to 1, to the bound that could balance each component of the residual."""
+        distance = np.where(residual > 0, x - self.problem.xl, self.problem.xu - x)
+        return np.minimum(distance / np.minimum(size, self.problem.domain.width), 1.0)
+
+    def _rounding_error(self, point: Point, y: Vector) -> Vector:
+        error = np.zeros(point.x.size)
+        for k, source in point.errors.items():
+            error += float(np.abs(self.problem.weights_of(k, point, y)) @ source.noise) / source.steps
+        return error
+
+    def _difference_error(self, point: Point, y: Vector, size: Vector) -> Vector:
+        error = self._rounding_error(point, y)
+        for source in point.errors.values():
+            if source.one_sided:
+                return error + 0.5 * self._curvature * source.steps / size
+        return error
+
+    def _is_blind(self, point: Point) -> bool:
+        """Whether some variable has never been seen to matter: its steps may be far too short."""
+        blind = np.ones(point.x.size, bool)
+        for k, block in enumerate(point.blocks):
+            if k not in point.errors:
+                blind &= _Magnitude(block).weighted(np.ones(block.shape[0])) == 0
+            elif (unseen := point.errors[k].blind) is None:
+                return False
+            else:
+                blind &= unseen
+        return bool(blind.any())
+
+
+class _Magnitude:
+    """Products with ``|A|``. Those of an operator are estimated, from below, by products with mixed signs."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._is_operator = is_operator(matrix)
+        self._matrix = matrix if self._is_operator else absolute(matrix)
+
+    def times(self, sizes: Vector) -> Vector:
+        if not self._is_operator:
+            return self._matrix @ sizes
+        return np.maximum(np.abs(self._matrix @ sizes), np.abs(self._matrix @ (sizes * scattered(sizes.size))))
+
+    def weighted(self, weights: Vector) -> Vector:
+        if not self._is_operator:
+            return np.abs(weights) @ self._matrix
+        mixed = weights * scattered(weights.size)
+        return np.maximum(np.abs(self._matrix.rmatvec(weights)), np.abs(self._matrix.rmatvec(mixed)))

@@ -1,0 +1,171 @@
+"""The problem as every solver sees it: ``min f(x)`` subject to ``cl <= c(x) <= cu`` and ``xl <= x <= xu``."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from optim_ext.linalg.arrays import (
+    EPS,
+    Mask,
+    Matrix,
+    Vector,
+    is_finite,
+    largest,
+    stacked,
+    to_dense,
+)
+from optim_ext.problem.differences import Differencer
+from optim_ext.problem.domain import Domain, Guard
+from optim_ext.problem.function import Function
+from optim_ext.problem.point import Point
+
+SMALL = 150  # up to this many free variables, dense arrays are quicker than sparse ones
+SMALL_JACOBIAN = 200_000  # ... unless a sparse Jacobian would have more entries than this
+MOST_SHARPENINGS = 3
+
+
+class Norm(Protocol):
+    """How the outputs of ``fun`` become the objective."""
+
+    def value(self, outputs: Vector) -> float: ...
+
+    def weights(self, outputs: Vector) -> Vector:
+        """A (sub)gradient of ``value``."""
+
+
+class Problem:
+    """Evaluates the user's functions over the free variables, in the user's units.
+
+    A ``small`` problem has dense matrices throughout. Otherwise each is CSR, dense or an operator, as it came.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        functions: Sequence[Function],
+        cl: Vector,
+        cu: Vector,
+        keep_feasible: Mask,
+        norm: Norm | None = None,
+        dense: bool | None = None,
+    ) -> None:
+        """``functions`` is the objective and then the constraints. Without a ``norm``, the objective is a scalar."""
+        self.domain, self.functions, self.norm = domain, list(functions), norm
+        self.xl, self.xu, self.cl, self.cu, self.keep_feasible = domain.lower, domain.upper, cl, cu, keep_feasible
+        self.n, self.m = domain.free.size, cl.size
+        self.objective, self.constraints = self.functions[0], self.functions[1:]
+        self.rows = [slice(*ends) for ends in pairwise(accumulate((f.size for f in self.constraints), initial=0))]
+        self.is_linear = np.repeat([f.is_linear for f in self.constraints], [f.size for f in self.constraints]) > 0
+        self.small = self.n <= SMALL and self.n * self.m <= SMALL_JACOBIAN if dense is None else dense
+        self.hessian_pattern: Matrix | None = None  # the user's, for the Lagrangian
+        self.differentiations = self.sharpenings = 0
+        self._sharpened_at: Vector | None = None
+        self._differencers = {k: Differencer(f, domain) for k, f in enumerate(self.functions) if f.is_differenced}
+        self._linear = {k: self._shaped(f.matrix) for k, f in enumerate(self.functions) if f.is_linear}
+        self._no_rows = np.zeros((0, self.n)) if self.small else sp.csr_array((0, self.n))
+        for function, rows in zip(self.constraints, self.rows, strict=True):
+            if (kept := keep_feasible[rows]).any():
+                limits = np.where(kept, cl[rows], -np.inf), np.where(kept, cu[rows], np.inf)
+                domain.guards.append(Guard(function, *limits))
+
+    def evaluate(self, x: Vector) -> Point:
+        """The values at ``x``, moved into the bounds. ``f`` is infinite where a step must be rejected."""
+        x = self.domain.clip(x)
+        full, known = self.domain.embed(x), {}
+        if not is_finite(x):
+            return Point(x, np.inf, np.zeros(0), np.full(self.m, np.nan))
+        if self.domain.guards:
+            known = {guard.function: guard.function(full) for guard in self.domain.guards}
+            margin = np.min([guard.margin(known[guard.function]) for guard in self.domain.guards])
+            if not margin >= 0:
+                return Point(x, np.inf, np.zeros(0), np.full(self.m, np.nan))
+            if margin > self.domain.anchor_margin:
+                self.domain.anchor, self.domain.anchor_margin = x, float(margin)
+        return self.assemble(x, [known[f] if f in known else f(full) for f in self.functions])
+
+    def assemble(self, x: Vector, values: Sequence[Vector]) -> Point:
+        """The point at which the functions have these values."""
+        outputs = values[0]
+        c = values[1] if len(values) == 2 else np.concatenate([outputs[:0], *values[1:]])
+        f = float(outputs[0]) if self.norm is None else self.norm.value(outputs)
+        violation = largest(self.excess(c)) if self.m else 0.0
+        finite = abs(f) < np.inf and violation < np.inf and (self.norm is None or is_finite(outputs))
+        return Point(x, f, outputs, c, violation) if finite else Point(x, np.inf, outputs, c)
+
+    def excess(self, c: Vector) -> Vector:
+        """How far each row is above its upper limit or, if negative, below its lower one."""
+        return c - np.minimum(np.maximum(c, self.cl), self.cu)
+
+    def differentiate(self, point: Point) -> bool:
+        """Adds first derivatives to ``point``. If they are not finite, returns False: reject the step."""
+        full, blocks, shaped, errors = self.domain.embed(point.x), [], [], {}
+        self.differentiations += 1
+        for k, function in enumerate(self.functions):
+            if function.is_linear:
+                blocks.append(function.matrix)
+                shaped.append(self._linear[k])
+                continue
+            if function.jacobian is not None:
+                blocks.append(function.jacobian(full))
+                shaped.append(self._shaped(blocks[-1], is_gradient=k == 0 and self.norm is None))
+            else:
+                block, error = self._differencers[k].jacobian(point.x, self.values_of(k, point))
+                blocks.append(None)
+                shaped.append(to_dense(block) if self.small or (k == 0 and self.norm is None) else block)
+                if error is not None:
+                    errors[k] = error
+            if not is_finite(shaped[-1]):
+                return False
+        point.given_blocks, point.blocks, point.errors, point.output_jacobian = blocks, shaped, errors, shaped[0]
+        point.jacobian = stacked(shaped[1:]) if self.constraints else self._no_rows
+        if self.norm is None:
+            point.weights, point.gradient = np.ones(1), shaped[0][0]
+        else:
+            point.reweigh(self.norm.weights(point.outputs))
+        return True
+
+    def sharpen(self, point: Point) -> bool:
+        """Differences ``point`` again, with more care. Returns False if there is nothing to gain by that."""
+        if not point.errors or self.sharpenings >= MOST_SHARPENINGS:
+            return False
+        last = self._sharpened_at
+        if last is not None and largest((point.x - last) / self.domain.sizes(point.x)) < 0.01:
+            return False
+        self.sharpenings, self._sharpened_at = self.sharpenings + 1, point.x
+        for k, differencer in self._differencers.items():
+            differencer.sharpen(point.x, self.values_of(k, point))
+        return self.differentiate(point)
+
+    def noise(self, point: Point, y: Vector) -> float:
+        """A change in ``f + y @ c`` that is too small to believe. A step that predicts no more cannot be tested."""
+        noise = 10 * EPS * (abs(point.f) + float(np.abs(point.gradient) @ np.abs(point.x)))
+        for k, error in point.errors.items():
+            noise += 2 * float(np.abs(self.weights_of(k, point, y)) @ error.noise)
+        return noise
+
+    def jacobian_of(self, k: int, x: Vector) -> Matrix:
+        """The Jacobian of the nonlinear ``functions[k]`` alone, at a point that is not an iterate."""
+        function, full = self.functions[k], self.domain.embed(x)
+        if function.jacobian is None:
+            return self._differencers[k].jacobian(x, function(full))[0]
+        return self._shaped(function.jacobian(full))
+
+    def values_of(self, k: int, point: Point) -> Vector:
+        """The outputs of ``functions[k]``."""
+        return point.c[self.rows[k - 1]] if k else point.outputs
+
+    def weights_of(self, k: int, point: Point, y: Vector) -> Vector:
+        """What multiplies the outputs of ``functions[k]`` in the Lagrangian."""
+        return y[self.rows[k - 1]] if k else point.weights
+
+    def row_name(self, row: int) -> str:
+        function, rows = next((f, r) for f, r in zip(self.constraints, self.rows, strict=True) if row < r.stop)
+        return function.name if function.size == 1 else f"{function.name} row {row - rows.start}"
+
+    def _shaped(self, jacobian: Matrix, is_gradient: bool = False) -> Matrix:
+        if is_gradient or self.small:
+            jacobian = to_dense(jacobian)
+        return self.domain.free_columns(jacobian)
