@@ -1,0 +1,126 @@
+"""The linear system of an interior-point step: the choice of its form, its regularisation and its refinement.
+
+    [ H + S   J' ] [p]   [a]
+    [ J      -E  ] [y] = [b]        S and E diagonal, E >= 0
+
+The regularisation is absolute, so ``H`` and the rows of ``J`` should be scaled to a size near 1.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from optim_ext.linalg.arrays import Matrix, Vector, largest, to_dense, with_data
+from optim_ext.linalg.kkt_forms import AugmentedForm, CondensedForm, DenseForm
+from optim_ext.linalg.low_rank import LowRankSum
+from optim_ext.linalg.pattern import UnionPattern
+from optim_ext.linalg.sparse import Backend
+
+DENSE_SHARE = 0.15  # with more of their entries filled than this, matrices are quicker dense
+PAIRS_PER_ENTRY = 8.0  # the condensed form is worth building if its rows are no longer than about twice this
+SUPERNODAL_WORK = 80.0  # operations per entry of the factor, above which the supernodal code is the quicker
+MOST_REFINEMENTS = 6
+
+
+class KKTSystem:
+    """Factors and solves systems of one shape. The analysis is kept for as long as the patterns fit in it."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._form: DenseForm | AugmentedForm | CondensedForm | None = None
+        self._patterns: tuple[UnionPattern, UnionPattern] | None = None
+        self._analysed = (-1, -1)
+        self._condense: bool | None = None  # until the first factor shows how much work it is
+
+    def load(self, hessian: Matrix | LowRankSum, jacobian: Matrix, stiff: bool = True) -> None:
+        """Takes new matrices. ``stiff`` says that some of ``E`` will be zero, which condensing takes badly."""
+        self._low_rank = hessian if isinstance(hessian, LowRankSum) and hessian.signs.size else None
+        self.hessian, self.jacobian = hessian, jacobian
+        base = hessian.base if isinstance(hessian, LowRankSum) else hessian
+        if self._is_dense(base, jacobian):
+            self._form = DenseForm()
+            self._form.load(to_dense(base), to_dense(jacobian))
+        else:
+            self._load_sparse(base, jacobian, stiff)
+        self.transpose = jacobian.T
+
+    def factor(self, diagonal: Vector, softness: Vector) -> bool:
+        """Returns whether the inertia is right: that is, whether the model is convex along the stiff rows."""
+        if isinstance(self._form, AugmentedForm) and self._condense:
+            self._analysed = (-1, -1)
+            self._load_sparse(self._sparse[0], self._sparse[1], stiff=True)
+        form = self._form
+        assert form is not None
+        self._diagonal, self._softness = diagonal, softness
+        self._backend.count(form.name)
+        if not form.factor(diagonal + form.least_diagonal, np.maximum(softness, form.least_softness)):
+            return False
+        if isinstance(form, AugmentedForm) and self._condense is None:
+            self._condense = self._has_short_rows() and form.work_per_entry() > SUPERNODAL_WORK
+        if self._low_rank is not None:  # Woodbury's formula
+            columns = self._low_rank.columns
+            self._border = form.solve(columns, np.zeros((softness.size, columns.shape[1])))
+            self._capacitance = np.linalg.pinv(np.diag(self._low_rank.signs) + columns.T @ self._border[0], 1e-15)
+        return True
+
+    def solve(self, a: Vector, b: Vector, accuracy: float = 1e-9) -> tuple[Vector, Vector]:
+        """Refines until each block's residual is ``accuracy`` times its terms, or until that stops paying."""
+        p, y = self._unrefined(a, b)
+        if accuracy >= 1:
+            return p, y
+        last, last_error = (p, y), np.inf
+        for _ in range(MOST_REFINEMENTS):
+            force, motion = self.transpose @ y, self.jacobian @ p
+            left_a = a - self.hessian @ p - self._diagonal * p - force
+            left_b = b - motion + self._softness * y
+            error_a = largest(left_a) / (largest(a) + largest(force) + 1e-300)
+            error = max(error_a, largest(left_b) / (largest(b) + 1e-3 * largest(p) + 1e-300))
+            if not error < last_error:
+                return last
+            if error <= accuracy or error > 0.8 * last_error:
+                break
+            last, last_error = (p, y), error
+            fix_p, fix_y = self._unrefined(left_a, left_b)
+            p, y = p + fix_p, y + fix_y
+        return p, y
+
+    def _unrefined(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
+        assert self._form is not None
+        p, y = self._form.solve(a, b)
+        if self._low_rank is None:
+            return p, y
+        weights = self._capacitance @ (p @ self._low_rank.columns)
+        return p - self._border[0] @ weights, y - self._border[1] @ weights
+
+    def _is_dense(self, hessian: Matrix, jacobian: Matrix) -> bool:
+        if self._backend.choice != "auto":
+            return self._backend.choice == "dense"
+        if self._form is not None:
+            return isinstance(self._form, DenseForm)
+        m, n = jacobian.shape
+        if n <= 200 and isinstance(jacobian, np.ndarray):
+            return True
+        filled = sum(np.count_nonzero(a) if isinstance(a, np.ndarray) else a.nnz for a in (hessian, jacobian))
+        return bool(filled > DENSE_SHARE * n * (n + m))
+
+    def _load_sparse(self, hessian: Matrix, jacobian: Matrix, stiff: bool) -> None:
+        if self._patterns is None:
+            self._patterns = UnionPattern(hessian.shape), UnionPattern(jacobian.shape)
+        aligned = []
+        for pattern, matrix in zip(self._patterns, (hessian, jacobian), strict=True):
+            values = pattern.values(sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix)
+            aligned.append(with_data(pattern.matrix, values))
+        self._sparse = aligned[0], aligned[1]
+        versions = self._patterns[0].version, self._patterns[1].version
+        if versions != self._analysed:
+            condense = (self._condense or not stiff) and self._has_short_rows()
+            self._form = (CondensedForm if condense else AugmentedForm)(*self._sparse, self._backend)
+            self._analysed, self._condense = versions, condense or None
+        assert self._form is not None
+        self._form.load(*self._sparse)
+
+    def _has_short_rows(self) -> bool:
+        jacobian = self._sparse[1]
+        m, n = jacobian.shape
+        # With far more rows than variables the condensed matrix is small, however long the rows are.
+        affordable = 2e7 if m > 5 * n else 0.0
+        return CondensedForm.pairs(jacobian) <= max(PAIRS_PER_ENTRY * (jacobian.nnz + n), affordable)

@@ -1,0 +1,142 @@
+"""Three ways to factor one system, with ``S`` and ``E > 0`` diagonal::
+
+    [ H + S   J' ] [p]   [a]
+    [ J      -E  ] [y] = [b]
+
+``factor`` returns whether ``H + S + J' E^-1 J`` is positive definite, which is when the matrix has one negative
+eigenvalue for each row of ``J``. ``solve`` takes vectors, or arrays with a column for each right-hand side.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from optim_ext.linalg.arrays import Dense, Indices, Sparse, Vector, row_indices, with_data
+from optim_ext.linalg.dense import DenseLDL
+from optim_ext.linalg.pattern import lower_pattern
+from optim_ext.linalg.sparse import Backend
+
+
+class DenseForm:
+    """Pivoted ``L D L'``. When rows far outnumber variables, all but the stiffest are condensed into ``H``."""
+
+    name = "dense"
+    least_diagonal, least_softness = 0.0, 1e-13
+
+    def load(self, hessian: Dense, jacobian: Dense) -> None:
+        self._hessian, self._jacobian = hessian, jacobian
+
+    def factor(self, diagonal: Vector, softness: Vector) -> bool:
+        hessian, rows = self._hessian, self._jacobian
+        m, n = rows.shape
+        kept = min(m, 2 * n + 20)
+        self._kept: Indices | None = None
+        if kept < m:
+            self._kept = np.argpartition(softness, kept)[:kept]
+            self._stiffness = 1 / softness
+            self._stiffness[self._kept] = 0.0
+            hessian = hessian + (rows.T * self._stiffness) @ rows
+            rows, softness = rows[self._kept], softness[self._kept]
+        matrix = np.zeros((n + kept, n + kept))
+        matrix[:n, :n], matrix[n:, :n] = hessian, rows
+        matrix.ravel()[:: n + kept + 1] += np.concatenate([diagonal, -softness])
+        self._factor = DenseLDL(matrix)
+        return self._factor.negatives == kept
+
+    def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
+        n = len(a)
+        if self._kept is None:
+            solution = self._factor.solve(np.concatenate([a, b]))
+            return solution[:n], solution[n:]
+        solution = self._factor.solve(np.concatenate([a + self._jacobian.T @ (b.T * self._stiffness).T, b[self._kept]]))
+        y = ((self._jacobian @ solution[:n] - b).T * self._stiffness).T
+        y[self._kept] = solution[n:]
+        return solution[:n], y
+
+
+class AugmentedForm:
+    """The matrix as it stands, by simplicial ``L D L'``. It takes dense rows without fill.
+
+    There is no pivoting, so both diagonals are kept away from zero; refinement takes that back out.
+    """
+
+    least_diagonal, least_softness = 1e-9, 1e-9
+
+    def __init__(self, hessian: Sparse, jacobian: Sparse, backend: Backend) -> None:
+        m, n = jacobian.shape
+        self._lower, h_rows, h_columns = _lower_triangle(hessian)
+        every = np.arange(n + m)
+        rows = np.concatenate([every, h_rows, n + row_indices(jacobian)])
+        pattern, places = lower_pattern(rows, np.concatenate([every, h_columns, jacobian.indices]), n + m)
+        self._diagonal_at, self._hessian_at, self._jacobian_at = np.split(places, [n + m, n + m + h_rows.size])
+        self._values, self._rows = np.zeros(pattern.nnz), m
+        self._factor = backend.analyse(pattern, definite=False)
+        self.name = self._factor.backend
+
+    def load(self, hessian: Sparse, jacobian: Sparse) -> None:
+        self._values[self._diagonal_at] = 0.0
+        self._values[self._hessian_at], self._values[self._jacobian_at] = hessian.data[self._lower], jacobian.data
+        self._diagonal = self._values[self._diagonal_at]
+
+    def factor(self, diagonal: Vector, softness: Vector) -> bool:
+        self._values[self._diagonal_at] = self._diagonal + np.concatenate([diagonal, -softness])
+        return self._factor.factor(self._values) == self._rows
+
+    def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
+        solution = self._factor.solve(np.concatenate([a, b]))
+        return solution[: len(a)], solution[len(a) :]
+
+    def work_per_entry(self) -> float:
+        """Operations for each entry of the last factor. When they are many, the factor has large dense blocks."""
+        counts = self._factor.column_counts().astype(float)
+        return float(counts @ counts / counts.sum())
+
+
+class CondensedForm:
+    """``H + S + J' E^-1 J`` by Cholesky, which can be supernodal. Each row of ``J`` makes a dense block."""
+
+    least_diagonal, least_softness = 0.0, 1e-9
+
+    def __init__(self, hessian: Sparse, jacobian: Sparse, backend: Backend) -> None:
+        m, n = jacobian.shape
+        self._lower, h_rows, h_columns = _lower_triangle(hessian)
+        # Pair each entry of J with itself and with those before it in its row.
+        row_of = row_indices(jacobian)
+        partners = np.arange(jacobian.nnz) - jacobian.indptr[row_of] + 1
+        ends = np.cumsum(partners)
+        self._first = np.repeat(np.arange(jacobian.nnz), partners)
+        self._second = self._first + np.arange(self._first.size) - np.repeat(ends - 1, partners)
+        every = np.arange(n)
+        rows = np.concatenate([every, h_rows, jacobian.indices[self._first]])
+        pattern, places = lower_pattern(rows, np.concatenate([every, h_columns, jacobian.indices[self._second]]), n)
+        self._diagonal_at, self._hessian_at, pair_at = np.split(places, [n, n + h_rows.size])
+        starts = np.concatenate([[0], ends])[jacobian.indptr]
+        self._products = sp.csc_array((np.zeros(pair_at.size), pair_at, starts), shape=(pattern.nnz, m))
+        self._factor = backend.analyse(pattern, definite=True)
+        self.name = self._factor.backend
+
+    @staticmethod
+    def pairs(jacobian: Sparse) -> float:
+        counts = np.diff(jacobian.indptr).astype(float)
+        return float(counts @ (counts + 1)) / 2
+
+    def load(self, hessian: Sparse, jacobian: Sparse) -> None:
+        self._hessian_values, self._jacobian, self._transpose = hessian.data[self._lower], jacobian, jacobian.T
+        self._products = with_data(self._products, jacobian.data.take(self._first) * jacobian.data.take(self._second))
+
+    def factor(self, diagonal: Vector, softness: Vector) -> bool:
+        self._stiffness = 1 / softness
+        values = self._products @ self._stiffness
+        values[self._hessian_at] += self._hessian_values
+        values[self._diagonal_at] += diagonal
+        return self._factor.factor(values) == 0
+
+    def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
+        p = self._factor.solve(a + self._transpose @ (b.T * self._stiffness).T)
+        return p, ((self._jacobian @ p - b).T * self._stiffness).T
+
+
+def _lower_triangle(matrix: Sparse) -> tuple[Indices, Indices, Indices]:
+    """Which stored entries of a symmetric matrix stand for its lower triangle, and their rows and columns there."""
+    rows = row_indices(matrix)
+    upper = np.flatnonzero(matrix.indices >= rows)  # by rows, these are the lower triangle in the order of its columns
+    return upper, matrix.indices[upper], rows[upper]

@@ -1,0 +1,178 @@
+"""One primal-dual interior-point step for a ``QuadraticProgram``.
+
+The variables ``w`` are ``p``, then a slack ``s`` for each inequality row, then the elastic variables ``u`` and ``v``
+that take up a row's excess above and below. Each row reads
+
+    J p - s - u + v - softness * y = 0,        with its limit in place of s if it is an equality.
+
+Each finite bound on ``w`` is a pair: a ``gap`` to the bound and a ``dual``, whose product is steered to ``mu``. The
+variables after ``p`` belong to one row each, so they are eliminated into that row's diagonal ``E``, which leaves the
+system of ``KKTSystem``.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optim_ext.linalg.arrays import Vector, largest
+from optim_ext.linalg.kkt import KKTSystem
+from optim_ext.qp.program import QuadraticProgram
+
+FIRST_SHIFT = 1e-4
+LARGEST_SHIFT = 1e30
+
+
+class Layout:
+    """Which extra variables and which pairs a program has. It serves all programs with the same finite limits."""
+
+    def __init__(self, qp: QuadraticProgram) -> None:
+        self.m, self.n = qp.jacobian.shape
+        has_lower, has_upper = np.isfinite(qp.row_lower), np.isfinite(qp.row_upper)
+        self.is_equality = qp.row_lower == qp.row_upper
+        self.is_unlimited = ~(has_lower | has_upper)
+        self.slack_rows = np.flatnonzero(~self.is_equality & ~self.is_unlimited)
+        elastic = np.zeros(self.m, bool) if qp.price is None else np.isfinite(qp.price)
+        over, under = np.flatnonzero(elastic & has_upper), np.flatnonzero(elastic & has_lower)
+        self.row_of = np.concatenate([self.slack_rows, over, under])  # for each variable after p
+        self.coefficient = np.repeat([-1.0, 1.0], [self.slack_rows.size + over.size, under.size])
+        self.slacks = slice(self.n, self.n + self.slack_rows.size)
+        self.elastics = slice(self.slacks.stop, None)
+        self.size = self.n + self.row_of.size
+        low, high = self.limits(qp)
+        below, above = np.flatnonzero(np.isfinite(low)), np.flatnonzero(np.isfinite(high))
+        self.at = np.concatenate([below, above])  # the variable of each pair
+        self.sign = np.repeat([1.0, -1.0], [below.size, above.size])  # the gap's derivative by that variable
+        self._below, self._above = below, above
+
+    def limits(self, qp: QuadraticProgram) -> tuple[Vector, Vector]:
+        elastics = self.size - self.slacks.stop
+        low = np.concatenate([qp.lower, qp.row_lower[self.slack_rows], np.zeros(elastics)])
+        return low, np.concatenate([qp.upper, qp.row_upper[self.slack_rows], np.full(elastics, np.inf)])
+
+    def gaps(self, qp: QuadraticProgram, w: Vector) -> Vector:
+        low, high = self.limits(qp)
+        return np.concatenate([(w - low)[self._below], (high - w)[self._above]])
+
+    def by_variable(self, pair_values: Vector) -> Vector:
+        return np.bincount(self.at, pair_values, self.size).astype(float, copy=False)
+
+    def by_row(self, extra_values: Vector) -> Vector:
+        return np.bincount(self.row_of, extra_values, self.m).astype(float, copy=False)
+
+
+@dataclass(slots=True)
+class Iterate:
+    """A point of the method, or a direction from one. Gaps are carried along, since ``w - bound`` rounds to zero."""
+
+    w: Vector
+    y: Vector
+    gap: Vector
+    dual: Vector
+
+    def moved(self, direction: "Iterate", primal: float, dual: float) -> "Iterate":
+        return Iterate(
+            self.w + primal * direction.w,
+            self.y + dual * direction.y,
+            self.gap + primal * direction.gap,
+            self.dual + dual * direction.dual,
+        )
+
+    def mean_product(self) -> float:
+        return float(self.gap @ self.dual) / max(self.gap.size, 1)
+
+    def step_lengths(self, direction: "Iterate", fraction: float) -> tuple[float, float]:
+        """The longest primal and dual steps, up to 1, that use no more than this fraction of any gap or dual."""
+        return longest_step(self.gap, direction.gap, fraction), longest_step(self.dual, direction.dual, fraction)
+
+
+def longest_step(values: Vector, changes: Vector, fraction: float) -> float:
+    if not values.size:
+        return 1.0
+    rates = changes / values
+    fastest = -float(rates[rates.argmin()])
+    return 1.0 if fastest <= fraction else fraction / fastest
+
+
+class Newton:
+    """The Newton system of one program, at one iterate after another."""
+
+    def __init__(self, qp: QuadraticProgram, layout: Layout, system: KKTSystem) -> None:
+        self.qp, self.layout, self.system = qp, layout, system
+        self.shift = 0.0  # added to H: it damps the steps, and leaves the solution where it is
+        self.accuracy = 1e-9
+        self._softness = np.zeros(layout.m) if qp.softness is None else qp.softness
+        self._limit = np.where(layout.is_equality, qp.row_lower, 0.0)
+        self._cost = np.zeros(layout.row_of.size)
+        if qp.price is not None:
+            self._cost[layout.slack_rows.size :] = qp.price[layout.row_of[layout.slack_rows.size :]]
+        stiff = layout.is_equality & (self._softness == 0) & (True if qp.price is None else qp.price > 1e3)
+        self._softness = np.where(layout.is_unlimited, 1e30, self._softness)  # which holds such a row's y at zero
+        system.load(qp.hessian, qp.jacobian, stiff=bool(stiff.any()))
+
+    def linearise(self, iterate: Iterate) -> None:
+        """Finds the Lagrangian's gradient without the pairs' duals, and the residual of the rows."""
+        qp, layout, p = self.qp, self.layout, iterate.w[: self.layout.n]
+        self.iterate = iterate
+        of_p = qp.gradient + qp.hessian @ p + self.system.transpose @ iterate.y
+        self.gradient = np.concatenate([of_p, self._cost + layout.coefficient * iterate.y.take(layout.row_of)])
+        extras = layout.by_row(layout.coefficient * iterate.w[layout.n :])
+        self.row_residual = qp.jacobian @ p + extras - self._limit - self._softness * iterate.y
+        self.row_residual[layout.is_unlimited] = 0.0
+
+    def dual_residual(self) -> Vector:
+        return self.gradient - self.layout.by_variable(self.layout.sign * self.iterate.dual)
+
+    def factor(self, least_shift: float = 0.0, last_shift: float = 0.0) -> bool:
+        """Factors with the least shift that makes the model convex, found as in IPOPT. False if none does."""
+        layout = self.layout
+        self._ratio = self.iterate.dual / self.iterate.gap
+        diagonal = layout.by_variable(self._ratio)
+        self._compliance = 1 / diagonal[layout.n :]
+        softness = self._softness + layout.by_row(self._compliance)
+        self.shift = least_shift
+        while not self.system.factor(diagonal[: layout.n] + self.shift, softness):
+            if last_shift:
+                self.shift = max(8 * self.shift, last_shift / 3)
+            else:
+                self.shift = max(100 * self.shift, FIRST_SHIFT)
+            if self.shift > LARGEST_SHIFT:
+                return False
+        return True
+
+    def direction(self, products: Vector | float, refine: bool = True) -> Iterate:
+        """The step that would solve the equations and give the pairs these products."""
+        layout, pull = self.layout, products / self.iterate.gap
+        rhs = layout.by_variable(layout.sign * pull) - self.gradient
+        return self._solve(rhs, -self.row_residual, pull - self.iterate.dual, refine)
+
+    def correction(self, row_error: Vector) -> Iterate:
+        """The step that would remove this error from the rows and change nothing else."""
+        return self._solve(np.zeros(self.layout.size), -row_error, 0.0, refine=True)
+
+    def _solve(self, rhs: Vector, row_rhs: Vector, dual_rhs: Vector | float, refine: bool) -> Iterate:
+        layout, extra_rhs = self.layout, rhs[self.layout.n :]
+        row_rhs = row_rhs - layout.by_row(layout.coefficient * self._compliance * extra_rhs)
+        p, y = self.system.solve(rhs[: layout.n], row_rhs, self.accuracy if refine else 1.0)
+        w = np.concatenate([p, self._compliance * (extra_rhs - layout.coefficient * y.take(layout.row_of))])
+        gap = layout.sign * w.take(layout.at)
+        return Iterate(w, y, gap, dual_rhs - self._ratio * gap)
+
+    def predict_and_correct(self, least_mu: float, most_mu: float = np.inf) -> tuple[Iterate, float]:
+        """Mehrotra's step, and the ``mu`` that it aims at: lower, the further a step aimed at zero could go."""
+        iterate = self.iterate
+        if not iterate.gap.size:
+            return self.direction(0.0), least_mu
+        affine = self.direction(0.0, refine=False)
+        primal, dual = iterate.step_lengths(affine, 1.0)
+        mean = iterate.mean_product()
+        reached = float((iterate.gap + primal * affine.gap) @ (iterate.dual + dual * affine.dual)) / iterate.gap.size
+        mu = max(min(mean * min(reached / mean, 1.0) ** 3, most_mu), least_mu)
+        # The second-order term describes the full step, so it counts for less when little of that is possible.
+        trust = min(1.0, 3 * min(primal, dual))
+        return self.direction(mu - trust * affine.gap * affine.dual), mu
+
+    def errors(self) -> tuple[float, float]:
+        """The sizes of the dual and the row residuals. An elastic variable's is relative to its price."""
+        residual = self.dual_residual()
+        residual[self.layout.n :] /= np.maximum(self._cost, 1.0)
+        return largest(residual), largest(self.row_residual)
