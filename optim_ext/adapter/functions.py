@@ -78,7 +78,7 @@ class Objective:
     """``fun`` with its derivatives, and the counts of their calls."""
 
     def __init__(self, wrapping: Wrapping, fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> None:
-        if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", False) is fun:
+        if type(fun).__name__ == "MemoizeJac" and hasattr(jac, "__self__") and jac.__self__ is fun:
             fun, jac = fun.fun, True  # SciPy's wrapper for jac=True would hide some calls from the count
         self.function = function = wrapping.function("fun", "fun", fun, args)
         assert function.value is not None

@@ -4,9 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from optim_ext.linalg.arrays import EPS, Matrix, Vector, is_finite, is_operator, largest, summed, to_dense
+from optim_ext.linalg.arrays import EPS, Matrix, Sparse, Vector, is_finite, is_operator, largest, summed, to_dense
+from optim_ext.problem.curvature import TooDense
 from optim_ext.problem.point import Point
-from optim_ext.problem.problem import Problem
+from optim_ext.problem.problem import SMALL, Problem
+from optim_ext.problem.sparse_hessian import SparseHessian
 
 
 class Hessians:
@@ -23,29 +25,34 @@ class Hessians:
         self.is_wanted |= 0 in self._given and not any(function.is_differenced for _, function in curved)
         from_values = any(problem.functions[k].is_differenced for k in self._missing)
         self._step = EPS**0.25 if from_values else EPS**0.5
+        self.is_too_dense = False
+        self._sparse: SparseHessian | None = None
 
     def given(self, point: Point, y: Vector, weight: float = 1.0) -> Matrix | None:
         """The sum of the user's parts, dense, CSR or an operator as they came; None if there are none."""
-        problem, terms = self.problem, []
-        full = problem.domain.embed(point.x)
-        for k in self._given:
-            weights, hessian = self._weights(k, point, y, weight), problem.functions[k].hessian
-            if hessian is not None and weights.any():
-                term = hessian(full, weights)
-                terms.append(to_dense(term) if problem.small else term)
-        return problem.domain.free_block(summed(terms)) if terms else None
+        return self._sum(list(self._given_terms(point, y, weight).values()))
 
     def matrix(self, point: Point, y: Vector, weight: float = 1.0) -> Matrix | None:
-        """The whole Hessian, dense or CSR. None if it is not finite, or if it is large and not sparse."""
-        n, small = self.problem.n, self.problem.small
-        hessian = self.given(point, y, weight)
-        if hessian is None:
-            hessian = np.zeros((n, n)) if small else sp.csr_array((n, n))
-        if not small and (self._missing or is_operator(hessian)):
+        """The whole Hessian, dense or CSR. None if it is not finite, or if it is large and not sparse.
+
+        Once a large Hessian has proved dense, ``is_too_dense`` is set and no more is spent on it.
+        """
+        if self.is_too_dense:
             return None
-        if self._missing:
-            columns = np.column_stack([self._differenced_product(point, y, weight, unit) for unit in np.eye(n)])
-            hessian = hessian + (columns + columns.T) / 2
+        n, terms = self.problem.n, self._given_terms(point, y, weight)
+        if n <= SMALL or self.problem.small:
+            hessian = self._sum([to_dense(term) if is_operator(term) else term for term in terms.values()])
+            if self._missing:
+                columns = np.column_stack([self._differenced_product(point, y, weight, unit) for unit in np.eye(n)])
+                hessian = (columns + columns.T) / 2 + (0.0 if hessian is None else to_dense(hessian))
+        else:
+            hessian = self._sum([term for term in terms.values() if not is_operator(term)])
+            if parts := self._missing + [k for k, term in terms.items() if is_operator(term)]:
+                if (probed := self._probed(point, {k: self._weights(k, point, y, weight) for k in parts})) is None:
+                    return None
+                hessian = probed if hessian is None else summed([hessian, probed])
+        if hessian is None:
+            return np.zeros((n, n)) if self.problem.small else sp.csr_array((n, n))
         return hessian if is_finite(hessian) else None
 
     def operator(self, point: Point, y: Vector, weight: float = 1.0) -> Matrix:
@@ -57,6 +64,26 @@ class Hessians:
                 LinearOperator((n, n), lambda v: self._differenced_product(point, y, weight, v.ravel()), dtype=float)
             )
         return summed(terms) if terms else sp.csr_array((n, n))
+
+    def _given_terms(self, point: Point, y: Vector, weight: float) -> dict[int, Matrix]:
+        full, terms = self.problem.domain.embed(point.x), {}
+        for k in self._given:
+            weights, hessian = self._weights(k, point, y, weight), self.problem.functions[k].hessian
+            if hessian is not None and weights.any():
+                term = hessian(full, weights)
+                terms[k] = to_dense(term) if self.problem.small else term
+        return terms
+
+    def _sum(self, terms: list[Matrix]) -> Matrix | None:
+        return self.problem.domain.free_block(summed(terms)) if terms else None
+
+    def _probed(self, point: Point, weights: dict[int, Vector]) -> Sparse | None:
+        self._sparse = self._sparse or SparseHessian(self.problem)
+        try:
+            return self._sparse.at(point, weights)
+        except TooDense:
+            self.is_too_dense, self._sparse = True, None
+            return None
 
     def _weights(self, k: int, point: Point, y: Vector, weight: float) -> Vector:
         return self.problem.weights_of(k, point, y) * (1.0 if k else weight)

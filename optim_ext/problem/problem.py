@@ -20,7 +20,9 @@ from optim_ext.linalg.arrays import (
 from optim_ext.problem.differences import Differencer
 from optim_ext.problem.domain import Domain, Guard
 from optim_ext.problem.function import Function
-from optim_ext.problem.point import Point
+from optim_ext.problem.jacobian_pattern import pattern_of
+from optim_ext.problem.point import DifferenceError, Point
+from optim_ext.problem.sparse_differences import SparseDifferencer
 
 SMALL = 150  # up to this many free variables, dense arrays are quicker than sparse ones
 SMALL_JACOBIAN = 200_000  # ... unless a sparse Jacobian would have more entries than this
@@ -63,7 +65,7 @@ class Problem:
         self.hessian_pattern: Matrix | None = None  # the user's, for the Lagrangian
         self.differentiations = self.sharpenings = 0
         self._sharpened_at: Vector | None = None
-        self._differencers = {k: Differencer(f, domain) for k, f in enumerate(self.functions) if f.is_differenced}
+        self._differencers: dict[int, Differencer] = {}
         self._linear = {k: self._shaped(f.matrix) for k, f in enumerate(self.functions) if f.is_linear}
         self._no_rows = np.zeros((0, self.n)) if self.small else sp.csr_array((0, self.n))
         for function, rows in zip(self.constraints, self.rows, strict=True):
@@ -112,9 +114,9 @@ class Problem:
                 blocks.append(function.jacobian(full))
                 shaped.append(self._shaped(blocks[-1], is_gradient=k == 0 and self.norm is None))
             else:
-                block, error = self._differencers[k].jacobian(point.x, self.values_of(k, point))
+                block, error = self._differenced(k, point.x, self.values_of(k, point))
                 blocks.append(None)
-                shaped.append(to_dense(block) if self.small or (k == 0 and self.norm is None) else block)
+                shaped.append(block)
                 if error is not None:
                     errors[k] = error
             if not is_finite(shaped[-1]):
@@ -150,8 +152,18 @@ class Problem:
         """The Jacobian of the nonlinear ``functions[k]`` alone, at a point that is not an iterate."""
         function, full = self.functions[k], self.domain.embed(x)
         if function.jacobian is None:
-            return self._differencers[k].jacobian(x, function(full))[0]
+            return self._differenced(k, x, function(full))[0]
         return self._shaped(function.jacobian(full))
+
+    def differencer(self, k: int, x: Vector) -> Differencer:
+        """The one for ``functions[k]``. On first use, with many variables, the pattern is sought near ``x``."""
+        if k not in self._differencers:
+            function, domain = self.functions[k], self.domain
+            pattern = pattern_of(function, domain, x, detect=self.n > SMALL)
+            self._differencers[k] = (
+                Differencer(function, domain) if pattern is None else SparseDifferencer(function, domain, pattern)
+            )
+        return self._differencers[k]
 
     def values_of(self, k: int, point: Point) -> Vector:
         """The outputs of ``functions[k]``."""
@@ -164,6 +176,10 @@ class Problem:
     def row_name(self, row: int) -> str:
         function, rows = next((f, r) for f, r in zip(self.constraints, self.rows, strict=True) if row < r.stop)
         return function.name if function.size == 1 else f"{function.name} row {row - rows.start}"
+
+    def _differenced(self, k: int, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
+        jacobian, error = self.differencer(k, x).jacobian(x, values)
+        return to_dense(jacobian) if self.small or (k == 0 and self.norm is None) else jacobian, error
 
     def _shaped(self, jacobian: Matrix, is_gradient: bool = False) -> Matrix:
         if is_gradient or self.small:
