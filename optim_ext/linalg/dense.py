@@ -33,3 +33,43 @@ class DenseLDL:
 
     def solve(self, rhs: Vector) -> Vector:
         return lapack.dsytrs(self._factor, self._pivots, rhs, lower=1)[0]
+
+
+class DenseQR:
+    """Householder's ``Q R`` of a matrix with no more columns than rows."""
+
+    def __init__(self, matrix: Dense) -> None:
+        self._packed, self._scales = lapack.dgeqrf(matrix)[:2]
+        self.triangle = self._packed[: matrix.shape[1]]  # R is its upper triangle
+
+    def split(self, vector: Vector) -> tuple[Vector, Vector]:
+        """The part of ``vector`` that is orthogonal to the columns, and the columns' coefficients in the rest."""
+        rank = len(self.triangle)
+        turned = lapack.dormqr("L", "T", self._packed, self._scales, vector[:, None], 1)[0]
+        coefficients = lapack.dtrtrs(self.triangle, turned[:rank, 0])[0]
+        turned[:rank] = 0.0
+        return lapack.dormqr("L", "N", self._packed, self._scales, turned, 1)[0][:, 0], coefficients
+
+
+class RowSpace:
+    """The span of some rows of unit length, and its complement, from a pivoted ``Q R``. The rows may be dependent."""
+
+    def __init__(self, rows: Dense, dependent: float) -> None:
+        count, n = rows.shape
+        packed, order, scales = lapack.dgeqp3(rows.T)[:3]
+        rank = int(np.count_nonzero(np.abs(packed.diagonal()) > dependent))
+        square = np.zeros((n, n), order="F")
+        square[:, : min(count, n)] = packed[:, :n]
+        basis = lapack.dorgqr(square, scales, overwrite_a=1)[0]
+        self.independent = order[:rank] - 1
+        self.null_basis = basis[:, rank:]
+        self._basis, self._triangle = basis[:, :rank], packed[:rank, :rank]
+
+    def shortest(self, values: Vector) -> Vector:
+        """The shortest vector at which the independent rows have these values."""
+        return self._basis @ (lapack.dtrtrs(self._triangle, values, trans=1)[0] if values.size else values)
+
+    def coefficients(self, vector: Vector) -> Vector:
+        """The combination of the independent rows that is nearest to ``vector``."""
+        turned = vector @ self._basis
+        return lapack.dtrtrs(self._triangle, turned)[0] if turned.size else turned

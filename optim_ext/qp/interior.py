@@ -124,20 +124,22 @@ class Newton:
 
     def factor(self, least_shift: float = 0.0, last_shift: float = 0.0) -> bool:
         """Factors with the least shift that makes the model convex, found as in IPOPT. False if none does."""
+        shift = least_shift
+        while not self.factor_convex(shift):
+            shift = max(8 * shift, last_shift / 3) if last_shift else max(100 * shift, FIRST_SHIFT)
+            if shift > LARGEST_SHIFT:
+                return False
+        return True
+
+    def factor_convex(self, shift: float) -> bool:
+        """Factors with this shift. False if the model is then not convex."""
         layout = self.layout
         self._ratio = self.iterate.dual / self.iterate.gap
         diagonal = layout.by_variable(self._ratio)
         self._compliance = 1 / diagonal[layout.n :]
         softness = self._softness + layout.by_row(self._compliance)
-        self.shift = least_shift
-        while not self.system.factor(diagonal[: layout.n] + self.shift, softness):
-            if last_shift:
-                self.shift = max(8 * self.shift, last_shift / 3)
-            else:
-                self.shift = max(100 * self.shift, FIRST_SHIFT)
-            if self.shift > LARGEST_SHIFT:
-                return False
-        return True
+        self.shift, self.is_factored = shift, self.system.factor(diagonal[: layout.n] + shift, softness)
+        return self.is_factored
 
     def direction(self, products: Vector | float, refine: bool = True) -> Iterate:
         """The step that would solve the equations and give the pairs these products."""
@@ -170,6 +172,15 @@ class Newton:
         # The second-order term describes the full step, so it counts for less when little of that is possible.
         trust = min(1.0, 3 * min(primal, dual))
         return self.direction(mu - trust * affine.gap * affine.dual), mu
+
+    def centred(self, direction: Iterate, primal: float, dual: float, mu: float) -> Iterate:
+        """Gondzio's corrector: aims the products that would block a longer step back towards ``mu``."""
+        iterate = self.iterate
+        primal, dual = min(1.0, 1.5 * primal + 0.2), min(1.0, 1.5 * dual + 0.2)
+        products = (iterate.gap + primal * direction.gap) * (iterate.dual + dual * direction.dual)
+        pull = np.maximum(np.clip(products, 0.1 * mu, 10 * mu) - products, -10 * mu) / iterate.gap
+        rhs = self.layout.by_variable(self.layout.sign * pull)
+        return direction.moved(self._solve(rhs, np.zeros(self.layout.m), pull, refine=False), 1.0, 1.0)
 
     def errors(self) -> tuple[float, float]:
         """The sizes of the dual and the row residuals. An elastic variable's is relative to its price."""

@@ -1,0 +1,39 @@
+"""Steps from subproblems that are solved to the end, with no barrier: the fewest evaluations, for small problems."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from optim_ext.linalg.arrays import Vector
+from optim_ext.linalg.sparse import Backend
+from optim_ext.qp.active_set import ActiveSetSolver
+from optim_ext.qp.program import Ending, QuadraticProgram, Solution
+from optim_ext.sqp.step import Step
+from optim_ext.sqp.tune import T
+
+
+class ActiveSetSteps:
+    def __init__(self, backend: Backend, y: Vector) -> None:
+        self._solver, self._y = ActiveSetSolver(backend), y
+
+    def compute(self, qp: QuadraticProgram, radius: float) -> Step | None:
+        solution = self._solver.solve(qp, radius)
+        if solution.ending is Ending.INCONSISTENT:
+            return None
+        return step_of(qp, solution, not self._solver.is_convexified)
+
+    def corrected(self, step: Step, length: float, row_error: Vector) -> Step | None:
+        return replace(step, p=step.p + self._solver.correction(row_error) / length)
+
+    def accept(self, step: Step, length: float, row_change: Vector) -> Vector:
+        self._y = step.y if length >= T("yfull", 1.0) else self._y + length * (step.y - self._y)
+        return self._y
+
+
+def step_of(qp: QuadraticProgram, solution: Solution, is_convex: bool) -> Step:
+    """Each slack is the nearest value to its row that is within the limits, before the step and after it."""
+    p, motion = solution.p, qp.jacobian @ solution.p
+    slack = np.minimum(np.maximum(qp.row_lower, 0.0), qp.row_upper)
+    slack_change = np.minimum(np.maximum(qp.row_lower, motion), qp.row_upper) - slack
+    slope, curvature = float(qp.gradient @ p), float(p @ (qp.hessian @ p))
+    return Step(p, solution.y, -slack, slack_change, motion - slack_change, slope, curvature, is_convex=is_convex)

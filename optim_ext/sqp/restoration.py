@@ -1,0 +1,119 @@
+"""The restoration phase: when no step serves the objective and the rows together, reduce the violation alone.
+
+It minimises half the sum of the squares of the rows' scaled excesses within the bounds, by Levenberg and Marquardt's
+method. Each subproblem has soft rows, so it is always consistent. Where Gauss-Newton steps make slow progress, the
+rows' curvature joins the model, which also leads away from maxima and saddles of the violation.
+"""
+
+from enum import Enum, auto
+
+import numpy as np
+import scipy.sparse as sp
+
+from optim_ext.linalg.arrays import TINY, Matrix, Vector, absolute, largest, scaled, scattered, summed, to_dense
+from optim_ext.linalg.kkt import KKTSystem
+from optim_ext.problem.hessians import Hessians
+from optim_ext.problem.monitor import Monitor
+from optim_ext.problem.point import Point
+from optim_ext.qp.primal_dual import solve_primal_dual
+from optim_ext.qp.program import QuadraticProgram
+from optim_ext.sqp.scaling import Scaling
+from optim_ext.sqp.tune import DEBUG, T
+
+STATIONARY = 1e-6  # the violation's gradient, relative to its terms
+MOST_REJECTIONS = 12
+
+
+class Restored(Enum):
+    REDUCED = auto()
+    INFEASIBLE = auto()  # at a local minimum of the violation
+    STUCK = auto()
+
+
+class Restoration:
+    def __init__(self, monitor: Monitor, hessians: Hessians, scaling: Scaling) -> None:
+        self._monitor, self._problem, self._hessians, self._scaling = monitor, monitor.problem, hessians, scaling
+        self._system = KKTSystem(monitor.backend)
+        self._damping = T("rdamp", 1e-3)
+
+    def distance(self, point: Point) -> float:
+        return float(np.linalg.norm(self.excess(point)))
+
+    def excess(self, point: Point) -> Vector:
+        return self._scaling.rows * self._problem.excess(point.c)
+
+    def run(self, point: Point, goal: float) -> tuple[Point, Restored]:
+        """Iterates until the distance from feasibility is down to ``goal``. The point returned has been judged."""
+        monitor, no_multipliers, slow = self._monitor, np.zeros(self._problem.m), 0
+        while True:
+            before = self.distance(point)
+            stationary = self._is_stationary(point)
+            better = None if stationary else self._step(point, use_curvature=slow >= 2)
+            if better is None and not stationary and self._problem.sharpen(point):
+                continue
+            if better is None and (better := self._escape(point)) is None:
+                looks_least = stationary or self._is_stationary(point, 1e3 * STATIONARY)
+                return point, Restored.INFEASIBLE if looks_least and before > 1e-7 else Restored.STUCK
+            point, after = better, self.distance(better)
+            slow += after > 0.8 * before
+            monitor.advance()
+            if monitor.judge(point, no_multipliers).feasible or after <= goal:
+                return point, Restored.REDUCED
+            if slow > 100:
+                return point, Restored.STUCK
+
+    def _is_stationary(self, point: Point, tolerance: float = STATIONARY) -> bool:
+        problem, units, distance = self._problem, self._scaling.units, self.distance(point)
+        weights = self._scaling.rows * self.excess(point)
+        slope = weights @ point.jacobian
+        room = np.minimum(np.where(slope > 0, point.x - problem.xl, problem.xu - point.x) / units, 1.0)
+        terms = largest(np.abs(weights) @ absolute(point.jacobian) * units)
+        return largest(slope * units * room) <= tolerance * max(terms, min(distance, distance**2))
+
+    def _curvature(self, point: Point) -> Matrix | None:
+        hessian = self._hessians.matrix(point, self._scaling.rows * self.excess(point), weight=0.0)
+        return None if hessian is None else scaled(hessian, self._scaling.units, self._scaling.units)
+
+    def _step(self, point: Point, use_curvature: bool) -> Point | None:
+        problem, distance = self._problem, self.distance(point)
+        identity = np.eye(problem.n) if problem.small else sp.eye_array(problem.n, format="csr")
+        curvature = self._curvature(point) if use_curvature else None
+        qp = self._scaling.program(problem, point, None)
+        # The subproblem is posed in units of the distance, so that its tolerance is relative.
+        limits = [limit / distance for limit in (qp.lower, qp.upper, qp.row_lower, qp.row_upper)]
+        for _ in range(MOST_REJECTIONS):
+            damping = self._damping * min(distance, 1.0) * identity
+            hessian = damping if curvature is None else summed([curvature, damping])
+            soft = QuadraticProgram(
+                hessian, np.zeros(problem.n), *limits[:2], qp.jacobian, *limits[2:], softness=np.ones(problem.m)
+            )
+            p = solve_primal_dual(soft, self._system, 1e-11, radius=1e3 / min(distance, 1.0)).p
+            predicted = 1 - float(np.sum(soft.excess(p) ** 2)) - (0.0 if curvature is None else p @ (curvature @ p))
+            ratio = -1.0
+            if predicted > 0:
+                trial = problem.evaluate(point.x + distance * self._scaling.units * p)
+                ratio = (1 - (self.distance(trial) / distance) ** 2) / predicted if trial.is_finite else -1.0
+            if DEBUG: print(f"   resto dist {distance:.6e} damp {self._damping:.1e} pred {predicted:.1e} ratio {ratio:.2f} p {distance*largest(p):.1e}")
+            if ratio > 1e-2 and problem.differentiate(trial):
+                self._damping = max(self._damping * (0.1 if ratio > 0.7 else 1.0 if ratio > 0.25 else 3.0), 1e-12)
+                return trial if predicted > 1e-13 else None
+            self._damping = max(10 * self._damping, 0.1 / (float(p @ p) * min(distance, 1.0) + TINY) * max(predicted, 0.0))
+        self._damping = T("rdamp", 1e-3)
+        return None
+
+    def _escape(self, point: Point) -> Point | None:
+        """A less infeasible point, if the violation is stationary here without being least."""
+        problem, units, distance = self._problem, self._scaling.units, self.distance(point)
+        if problem.is_linear.all():
+            return None
+        directions = [scattered(problem.n, turn) for turn in range(2)]
+        if problem.small and (curvature := self._curvature(point)) is not None:
+            violated = scaled(point.jacobian, self._scaling.rows * (self.excess(point) != 0), units)
+            values, vectors = np.linalg.eigh(to_dense(curvature) + violated.T @ violated)
+            directions = [vectors[:, 0]] * bool(values[0] < 0) + directions
+        for direction in directions:
+            for length in (1.0, -1.0, 0.03, -0.03):
+                trial = problem.evaluate(problem.domain.inward(point.x, length * units * direction))
+                if trial.is_finite and self.distance(trial) < (1 - 1e-6) * distance and problem.differentiate(trial):
+                    return trial
+        return None

@@ -1,0 +1,34 @@
+"""A step as the line search sees it, and what a way of finding steps must offer."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from optim_ext.linalg.arrays import Vector
+from optim_ext.qp.program import QuadraticProgram
+
+
+@dataclass(slots=True)
+class Step:
+    """In scaled units. The residual of a row is its value less its slack, which for an equality is its limit."""
+
+    p: Vector
+    y: Vector  # the subproblem's multipliers
+    residual: Vector
+    slack_change: Vector
+    residual_change: Vector  # J p - slack_change: minus the residual, unless the subproblem was truncated
+    slope: float  # of the objective, with the barrier if there is one
+    curvature: float  # p'Hp
+    mu: float = 0.0
+    gap_rates: Vector | None = None  # the relative change of each distance in the barrier
+    is_convex: bool = True  # whether the subproblem's Hessian needed no change
+
+
+class Steps(Protocol):
+    def compute(self, qp: QuadraticProgram, radius: float) -> Step | None:
+        """None if the linearised rows cannot be met."""
+
+    def corrected(self, step: Step, length: float, row_error: Vector) -> Step | None:
+        """``length`` times the step, with a second-order correction for the error that it left in the rows."""
+
+    def accept(self, step: Step, length: float, row_change: Vector) -> Vector:
+        """Moves on by this much of the step, over which the rows changed so. Returns the new multipliers."""
