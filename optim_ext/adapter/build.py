@@ -40,6 +40,7 @@ class Posed:
     problem: Problem
     start: Point  # finite, and not yet differentiated
     objective: Objective
+    session: Session
 
     def counts(self) -> dict[str, int]:
         return self.objective.counts(self.problem.differentiations)
@@ -70,7 +71,7 @@ def pose(given: Arguments, options: Mapping[str, Any], session: Session, choose_
     problem.hessian_pattern = sparsity_pattern(options.get("hess_sparsity"), (x0.size,) * 2, "option 'hess_sparsity'")
     start = problem.assemble(domain.start, [outputs, *values])
     if finite := start if start.is_finite else _just_inside(problem, start):
-        return Posed(problem, finite, objective)
+        return Posed(problem, finite, objective, session)
     for function, result in zip(problem.functions, [outputs, *values], strict=True):
         require_finite(result, f"the result of {function.name} at x0")
     raise ValueError("the norm of the result of fun overflows at x0")

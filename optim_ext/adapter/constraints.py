@@ -69,7 +69,7 @@ def _linear(item: LinearConstraint, name: str, n: int) -> Constraint:
 def _nonlinear(item: NonlinearConstraint, name: str, wrapping: Wrapping) -> Constraint:
     function = wrapping.function(name, f"{name}.fun", item.fun, ())
     wrapping.add_jacobian(function, f"{name}.jac", item.jac, ())
-    function.hessian = wrapping.hessian_call(function, f"{name}.hess", item.hess, ())
+    function.hessian = wrapping.hessian_call(function, f"{name}.hess", item.hess, ()) or function.hessian
     if item.finite_diff_rel_step is not None:
         function.relative_step = steps_for(item.finite_diff_rel_step, wrapping.n, f"{name}.finite_diff_rel_step")
         function.absolute_step = None

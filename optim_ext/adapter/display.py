@@ -17,8 +17,8 @@ def print_iteration(iteration: int, f: float, violation: float, optimality: floa
     print(f"{iteration:>5} {calls:>7} {f:>17.9e} {violation:>10.2e} {optimality:>11.2e}", flush=True)
 
 
-def print_summary(result: OptimizeResult, outcome: Outcome, monitor: Monitor, seconds: float, in_user: float) -> None:
-    problem, point = monitor.problem, outcome.point
+def print_summary(result: OptimizeResult, outcome: Outcome, monitor: Monitor, in_user: float) -> None:
+    problem, point, seconds = monitor.problem, outcome.point, result.execution_time
     lines = {
         "objective": f"{result.fun:.12g}",
         "violation": f"{result.constr_violation:.2e}",

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import HessianUpdateStrategy
+from scipy.optimize import BFGS, SR1, HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
 from optim_ext.adapter.arrays import real_array, real_matrix
@@ -53,12 +53,18 @@ class Wrapping:
 
     def hessian_call(self, function: Function, label: str, hess: Any, args: tuple[Any, ...]) -> Call | None:
         """The user's Hessian if ``hess`` is one. Otherwise it may ask for differences or a quasi-Newton model."""
-        if callable(hess):
+        if isinstance(hess, HessianUpdateStrategy):
+            # SciPy's own two stand for "no Hessian": each NonlinearConstraint has one unless it is told otherwise.
+            if type(hess) not in (BFGS, SR1):
+                hess.initialize(self.n, "hess")
+                model = LinearOperator((self.n, self.n), lambda v: hess.dot(v.flatten()), dtype=float)
+                function.hessian, function.update_hessian = lambda x, weights: model, hess.update
+        elif callable(hess):
             what, shape = f"the result of {label}", (self.n, self.n)
             return Call(hess, args, lambda result: real_matrix(result, shape, what, self.dense), self.session)
-        if isinstance(hess, str) and hess in SCHEMES:
+        elif isinstance(hess, str) and hess in SCHEMES:
             function.wants_differenced_hessian = True
-        elif hess is not None and not isinstance(hess, HessianUpdateStrategy):
+        elif hess is not None:
             raise ValueError(
                 f"{label} must be a callable, None, a HessianUpdateStrategy or one of {SCHEMES}, not {hess!r}"
             )

@@ -118,9 +118,8 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
 
 def verbosity(options: Mapping[str, Any]) -> int:
     """0 prints nothing, 1 the summary, and 2 the table of iterations too."""
-    if options.get("disp", 0) > 0:
-        return 2
-    return min(max(options.get("verbose", 0), 0), 2)
+    asked = options.get("iprint", 2) if options.get("disp", 0) > 0 else options.get("verbose", 0)
+    return min(max(asked, 0), 2)
 
 
 def steps_for(value: Any, n: int, what: str) -> Vector | None:

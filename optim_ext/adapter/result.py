@@ -1,11 +1,13 @@
 """A solver's iterate or outcome as an ``OptimizeResult``, over all the user's variables."""
 
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optim_ext.adapter.build import Posed
+from optim_ext.adapter.inverse_hessian import InverseHessian
 from optim_ext.adapter.warm_start import warm_state
 from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.problem.monitor import Monitor, Outcome
@@ -19,8 +21,8 @@ HISTORY_FIELDS = ("fun", "constr_violation", "optimality", "nfev")
 class Reporter:
     """Describes the iterates of one run."""
 
-    def __init__(self, method: str, posed: Posed, monitor: Monitor, bounded: bool) -> None:
-        self._method, self._posed, self._monitor, self._bounded = method, posed, monitor, bounded
+    def __init__(self, method: str, posed: Posed, monitor: Monitor, bounded: bool, began: float) -> None:
+        self._method, self._posed, self._monitor, self._bounded, self._began = method, posed, monitor, bounded, began
         self.history: list[tuple[float, float, float, int]] = []
 
     def remember(self, iterate: Outcome) -> None:
@@ -36,6 +38,7 @@ class Reporter:
         state = OptimizeResult(x=problem.domain.embed(point.x).copy(), fun=point.f, jac=gradient)
         state.update(self._posed.counts(), nit=self._monitor.iterations, optimality=self._optimality(iterate))
         state.update(constr_violation=point.violation, maxcv=point.violation)
+        state.update(grad=gradient.copy(), lagrangian_grad=residual + z, execution_time=perf_counter() - self._began)
         state["constr"] = [point.c[rows].copy() for rows in problem.rows]
         state["v"] = [y[rows].copy() for rows in problem.rows] + [z] * self._bounded
         if problem.norm is not None:
@@ -47,6 +50,9 @@ class Reporter:
         result = self.state(outcome)
         result.update(success=outcome.status is Status.SUCCESS, status=outcome.status, method=self._method)
         result.update(message=f"{MESSAGES[outcome.status]} {outcome.note}".rstrip(), linear_solver=monitor.backend.used)
+        result["multipliers"] = _slsqp_multipliers(problem, outcome.verdict.y)
+        if not problem.m and problem.norm is None:
+            result["hess_inv"] = InverseHessian(problem, outcome.point, self._posed.session)
         result.update(outcome.fields)
         columns = np.array(self.history).reshape(-1, len(HISTORY_FIELDS)).T
         result["history"] = dict(zip(HISTORY_FIELDS, columns, strict=True))
@@ -60,6 +66,17 @@ class Reporter:
         if self._bounded:
             residual = residual + self._monitor.test.bound_multipliers(iterate.point, residual)
         return largest(residual)
+
+
+def _slsqp_multipliers(problem: Problem, y: Vector) -> Vector:
+    """In SLSQP's signs and order: equalities, then each constraint's lower limits and upper ones.
+
+    The inequalities of a constraint that has equalities too come last.
+    """
+    is_equality, pushes = problem.cl == problem.cu, np.array([-y, y])
+    limited = np.isfinite([problem.cl, problem.cu]) & ~is_equality
+    ordered = sorted(problem.rows, key=lambda rows: np.count_nonzero(is_equality[rows]) > 0)
+    return np.concatenate([-y[is_equality], *(np.maximum(pushes[:, rows][limited[:, rows]], 0.0) for rows in ordered)])
 
 
 def _full_gradients(problem: Problem, point: Point, y: Vector) -> tuple[Vector, Vector]:

@@ -1,9 +1,10 @@
 """One solve, from the arguments of ``minimize`` to its result."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -17,8 +18,13 @@ from optim_ext.adapter.result import Reporter
 from optim_ext.adapter.warm_start import read_warm_start
 from optim_ext.adapter.workers import open_mapper
 from optim_ext.problem.calls import Session
+from optim_ext.problem.derivative_check import blame
 from optim_ext.problem.monitor import Monitor, Outcome
 from optim_ext.problem.status import Status, Stop
+
+LONG_RUN = 100  # iterations; a lower limit is one that the user means to reach
+
+MethodFunction = TypeVar("MethodFunction", bound=Callable[..., OptimizeResult])
 
 
 @dataclass(frozen=True)
@@ -29,48 +35,62 @@ class Method:
     choose_norm: NormChoice | None = None  # for a method whose ``fun`` may return residuals
 
 
+def custom_method(function: MethodFunction) -> MethodFunction:
+    """Marks a public method. ``shgo`` looks up ``method.lower()``, in a table whose key for callables is this one."""
+    function.lower = lambda: "_custom"  # type: ignore[attr-defined]
+    return function
+
+
 def run(method: Method, given: Arguments, given_options: Mapping[str, Any]) -> OptimizeResult:
     began = perf_counter()
     options = read_options(given_options, method.options)
     settings, callback, shown = settings_from(options), read_callback(given.callback), verbosity(options)
-    with open_mapper(options.get("workers")) as mapper:
-        session = Session(mapper)
-        with np.errstate(all="ignore"):  # infinities and NaNs are tested for where they matter
-            posed = pose(given, options, session, method.choose_norm)
-            if "warm_start" in options:
-                settings.warm = read_warm_start(options["warm_start"], method.name, posed.problem)
-            # The budgets apply from here on: without the first values there would be no point to return.
-            posed.objective.limit_evaluations(min(options.get("maxfev", np.inf), options.get("maxfun", np.inf)))
-            session.deadline = settings.deadline
-            monitor = Monitor(posed.problem, posed.start, settings)
-            reporter = Reporter(method.name, posed, monitor, has_bounds(given.bounds))
+    with open_mapper(options.get("workers")) as mapper, Session(mapper) as session:
+        posed = pose(given, options, session, method.choose_norm)
+        if "warm_start" in options:
+            settings.warm = read_warm_start(options["warm_start"], method.name, posed.problem)
+        # The budgets apply from here on: without the first values there would be no point to return.
+        posed.objective.limit_evaluations(min(options.get("maxfev", np.inf), options.get("maxfun", np.inf)))
+        session.deadline = settings.deadline
+        monitor = Monitor(posed.problem, posed.start, settings)
+        reporter = Reporter(method.name, posed, monitor, has_bounds(given.bounds), began)
 
-            def observe(iterate: Outcome) -> None:
-                reporter.remember(iterate)
-                if shown >= 2:
-                    print_iteration(monitor.iterations, *reporter.history[-1])
-                if callback and monitor.iterations:
-                    state = reporter.state(iterate)
-                    with np.errstate(**session.errstate):
-                        callback(state)
+        def observe(iterate: Outcome) -> None:
+            reporter.remember(iterate)
+            if shown >= 2:
+                print_iteration(monitor.iterations, *reporter.history[-1])
+            if callback and monitor.iterations:
+                state = reporter.state(iterate)
+                with np.errstate(**session.errstate):
+                    callback(state)
 
-            monitor.observe = observe
-            try:
-                outcome = _solve(method, posed, monitor, {k: v for k, v in options.items() if k in method.options})
-            except Stop as stop:
-                outcome = monitor.stopped(stop.status)
-            except KeyboardInterrupt as interrupt:
-                interrupt.result = reporter.result(monitor.failed(Status.INTERRUPTED))  # type: ignore[attr-defined]
-                raise
-            result = reporter.result(outcome)
-            if shown:
-                print_summary(result, outcome, monitor, perf_counter() - began, session.seconds)
+        monitor.observe = observe
+        try:
+            outcome = _solve(method, posed, monitor, {k: v for k, v in options.items() if k in method.options})
+            _explain(outcome, monitor)
+        except KeyboardInterrupt as interrupt:
+            interrupt.result = reporter.result(monitor.failed(Status.INTERRUPTED))  # type: ignore[attr-defined]
+            raise
+        result = reporter.result(outcome)
+        if shown:
+            print_summary(result, outcome, monitor, session.seconds)
     return result
 
 
 def _solve(method: Method, posed: Posed, monitor: Monitor, own_options: dict[str, Any]) -> Outcome:
     problem = posed.problem
-    if not problem.n:
-        return monitor.without_freedom()
-    start = monitor.start = differentiated_start(problem, posed.start)
-    return method.solve(problem, start, monitor, **own_options)
+    try:
+        if not problem.n:
+            return monitor.without_freedom()
+        start = monitor.start = differentiated_start(problem, posed.start)
+        return method.solve(problem, start, monitor, **own_options)
+    except Stop as stop:
+        return monitor.stopped(stop.status)
+
+
+def _explain(outcome: Outcome, monitor: Monitor) -> None:
+    """The commonest cause of a failure is a wrong derivative. Looking for one takes 15 calls of each function."""
+    crawled = outcome.status is Status.MAX_ITERATIONS and monitor.iterations >= LONG_RUN
+    if monitor.problem.n and (crawled or outcome.status in (Status.STALLED, Status.INFEASIBLE)):
+        with suppress(Stop):  # the budgets still hold
+            outcome.note = f"{outcome.note} {blame(monitor.problem, outcome.point.x)}".strip()

@@ -1,9 +1,12 @@
 """What a result keeps for a warm start, and reading it back.
 
-``result.warm_state`` holds only built-in types and arrays, so that a pickled result outlives changes to our classes.
+Users store pickled results, which must open for ever. So ``WarmState`` keeps its name and this module its place, and it
+holds only built-in types and arrays. A change in their meaning raises ``FORMAT``, and the old ones are still read.
 """
 
+from collections import UserDict
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -15,18 +18,19 @@ from optim_ext.problem.problem import Problem
 FORMAT = 1
 
 
-def warm_state(method: str, problem: Problem, y: Vector, z: Vector, memory: Mapping[str, Any]) -> dict[str, Any]:
+class WarmState(UserDict[str, Any]):
+    """A mapping that takes one line when a result is printed."""
+
+    def __repr__(self) -> str:
+        return "<for the option 'warm_start'>"
+
+
+def warm_state(method: str, problem: Problem, y: Vector, z: Vector, memory: Mapping[str, Any]) -> WarmState:
     """``z`` covers all the variables. ``memory`` is the method's own, and covers the free ones."""
-    shape = {"variables": problem.domain.full_size, "rows": [function.size for function in problem.constraints]}
-    return {
-        "format": FORMAT,
-        "method": method,
-        **shape,
-        "fixed": problem.domain.fixed,
-        "y": y,
-        "z": z,
-        "memory": dict(memory),
-    }
+    state = WarmState()
+    state.data = {"format": FORMAT, "method": method, **_shape(problem), "fixed": problem.domain.fixed}
+    state.data.update(y=y.copy(), z=z.copy(), memory=dict(memory))
+    return state
 
 
 def read_warm_start(result: Any, method: str, problem: Problem) -> WarmStart:
@@ -35,12 +39,16 @@ def read_warm_start(result: Any, method: str, problem: Problem) -> WarmStart:
         raise TypeError("option 'warm_start' must be a result that one of optim_ext's methods returned")
     if state["format"] > FORMAT:
         raise ValueError("option 'warm_start' is a result from a newer version of optim_ext")
-    n, rows = problem.domain.full_size, [function.size for function in problem.constraints]
-    if (state["variables"], state["rows"]) != (n, rows):
+    shape = _shape(problem)
+    if any(state.get(key) != size for key, size in shape.items()):
         raise ValueError(
             f"option 'warm_start' is from a problem of another shape: it had {state['variables']} variables and "
-            f"constraints of sizes {state['rows']}, and this one has {n} and {rows}"
+            f"constraints of sizes {state['rows']}, and this one has {shape['variables']} and {shape['rows']}"
         )
     applies = state["method"] == method and np.array_equal(state["fixed"], problem.domain.fixed)
-    y, z = np.nan_to_num(state["y"]), np.nan_to_num(state["z"][problem.domain.free])
-    return WarmStart(y, z, dict(state["memory"]) if applies else {})
+    y, z = (np.where(np.isfinite(part), part, 0.0) for part in (state["y"], state["z"][problem.domain.free]))
+    return WarmStart(y, z, deepcopy(state["memory"]) if applies else {})
+
+
+def _shape(problem: Problem) -> dict[str, Any]:
+    return {"variables": problem.domain.full_size, "rows": [function.size for function in problem.constraints]}

@@ -16,15 +16,28 @@ Mapper: TypeAlias = Callable[[Callable[[Vector], Any], list[Vector]], Iterable[A
 BATCH_NUMBERS = 2**22  # the most coordinates in one batch of points, so that a batch is never n by n
 
 
+class _Escaping(BaseException):
+    """Carries a user's ``StopIteration`` past our iterators, which would swallow it or turn it into another error."""
+
+
 @dataclass(slots=True)
 class Session:
-    """What all the calls of one solve share."""
+    """What all the calls of one solve share. They are made within ``with session:``."""
 
     mapper: Mapper | None = None  # evaluates the points of a finite difference together
     deadline: float = np.inf  # on perf_counter's clock
     seconds: float = 0.0  # spent in the user's code
     # The solvers silence NumPy's floating-point warnings; the user's code keeps the settings that it had.
     errstate: Any = field(default_factory=np.geterr)
+
+    def __enter__(self) -> "Session":
+        np.seterr(all="ignore")  # infinities and NaNs are tested for where they matter
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        np.seterr(**self.errstate)
+        if isinstance(error, _Escaping):
+            raise error.args[0] from error.args[0].__cause__
 
 
 @dataclass(slots=True)
@@ -53,7 +66,7 @@ class Call:
     def __call__(self, *arguments: Vector) -> Any:
         start = self._admit(1)
         with np.errstate(**self.session.errstate):
-            result = self.function(*[argument.copy() for argument in arguments])
+            result = self._apply(*[argument.copy() for argument in arguments])
         self.session.seconds += perf_counter() - start
         self.last_point = arguments[0]
         return self.convert(result)
@@ -66,7 +79,7 @@ class Call:
             if mapper is None:
                 for point in points:
                     start = self._admit(1)
-                    result = self.function(point)
+                    result = self._apply(point)
                     self.session.seconds += perf_counter() - start
                     results.append(convert(result))
                 return results
@@ -77,6 +90,12 @@ class Call:
                 results += [convert(result) for result in mapper(self.function, chunk)]
                 self.session.seconds += perf_counter() - start
         return results
+
+    def _apply(self, *arguments: Vector) -> Any:
+        try:
+            return self.function(*arguments)
+        except StopIteration as error:
+            raise _Escaping(error) from None
 
     def _admit(self, calls: int) -> float:
         """Counts calls that the budgets allow, and returns the time."""

@@ -24,6 +24,8 @@ class Function:
     absolute_step: Vector | None = None
     jacobian_pattern: Sparse | None = None
     wants_differenced_hessian: bool = False
+    # Set if ``hessian`` is a quasi-Newton model of the user's: takes a step and the change in the weighted gradient.
+    update_hessian: Callable[[Vector, Vector], None] | None = None
 
     @property
     def is_linear(self) -> bool:

@@ -19,12 +19,14 @@ class Hessians:
         curved = [(k, function) for k, function in enumerate(problem.functions) if not function.is_linear]
         self._given = [k for k, function in curved if function.hessian is not None]
         self._missing = [k for k, function in curved if function.hessian is None]
-        self.is_exact = not self._missing
+        has_model = any(function.update_hessian for _, function in curved)
+        self.is_exact = not (self._missing or has_model)
         # Differencing the missing parts is worth its cost if the user asked, or gave the objective's part.
-        self.is_wanted = self.is_exact or any(function.wants_differenced_hessian for _, function in curved)
+        self.is_wanted = self.is_exact or has_model or any(function.wants_differenced_hessian for _, function in curved)
         self.is_wanted |= 0 in self._given and not any(function.is_differenced for _, function in curved)
         from_values = any(problem.functions[k].is_differenced for k in self._missing)
         self._step = EPS**0.25 if from_values else EPS**0.5
+        self._taught: dict[int, Point] = {}  # the last point that each of the user's models has learnt from
         self.is_too_dense = False
         self._sparse: SparseHessian | None = None
 
@@ -71,8 +73,18 @@ class Hessians:
             weights, hessian = self._weights(k, point, y, weight), self.problem.functions[k].hessian
             if hessian is not None and weights.any():
                 term = hessian(full, weights)
+                if self.problem.functions[k].update_hessian:
+                    self._teach(k, point, y)
+                    term = term if k else weight * term
                 terms[k] = to_dense(term) if self.problem.small else term
         return terms
+
+    def _teach(self, k: int, point: Point, y: Vector) -> None:
+        last, domain, update = self._taught.get(k, point), self.problem.domain, self.problem.functions[k].update_hessian
+        weights, self._taught[k] = self.problem.weights_of(k, point, y), point
+        step, change = point.x - last.x, weights @ point.blocks[k] - weights @ last.blocks[k]
+        if update and step.any() and change.any():
+            update(*(np.bincount(domain.free, part, domain.full_size) for part in (step, change)))
 
     def _sum(self, terms: list[Matrix]) -> Matrix | None:
         return self.problem.domain.free_block(summed(terms)) if terms else None
