@@ -21,12 +21,12 @@ class UnionPattern:
 
     def values(self, matrix: Sparse) -> Vector:
         """The entries of ``matrix`` in the order of the union, which first grows to hold them."""
-        if _same_pattern(matrix, self.matrix):
+        if same_pattern(matrix, self.matrix):
             return matrix.data
         if not self.matrix.nnz:
             self.matrix, self.version = matrix, self.version + 1
             return matrix.data
-        if self._last is None or not _same_pattern(matrix, self._last[0]):
+        if self._last is None or not same_pattern(matrix, self._last[0]):
             self._last = matrix, self._places(matrix)
         values = np.zeros(self.matrix.nnz)
         values[self._last[1]] = matrix.data
@@ -34,13 +34,13 @@ class UnionPattern:
 
     def _places(self, matrix: Sparse) -> Indices:
         if self._keys is None:
-            self._keys = _entry_keys(self.matrix)
-        keys = _entry_keys(matrix)
+            self._keys = entry_keys(self.matrix)
+        keys = entry_keys(matrix)
         places = np.searchsorted(self._keys, keys)
         if (self._keys.take(places, mode="clip") == keys).all():
             return places
         self.matrix = with_data(self.matrix, np.ones(self.matrix.nnz)) + with_data(matrix, np.ones(matrix.nnz))
-        self._keys, self.version = _entry_keys(self.matrix), self.version + 1
+        self._keys, self.version = entry_keys(self.matrix), self.version + 1
         return np.searchsorted(self._keys, keys)
 
 
@@ -57,9 +57,9 @@ def lower_pattern(rows: Indices, columns: Indices, size: int) -> tuple[Sparse, I
     return sp.csc_array((np.ones(first.size), rows[first], starts), shape=(size, size)), places
 
 
-def _same_pattern(a: Sparse, b: Sparse) -> bool:
+def same_pattern(a: Sparse, b: Sparse) -> bool:
     return a.indices is b.indices or (np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices))
 
 
-def _entry_keys(matrix: Sparse) -> Indices:
+def entry_keys(matrix: Sparse) -> Indices:
     return row_indices(matrix).astype(np.int64) * matrix.shape[1] + matrix.indices

@@ -101,8 +101,9 @@ class Monitor:
             return False
         sizes = np.maximum(np.abs(start.x), 1.0)
         far = largest(point.x / sizes) > 1e10
-        fallen = start.f - point.f > (1e10 if far else UNBOUNDED_FALL) * largest(start.gradient * sizes)
-        return fallen and self.latest.verdict.feasible
+        first_scale = largest(start.gradient * sizes) or abs(start.f) or 1.0
+        fallen = start.f - point.f > (1e10 if far else UNBOUNDED_FALL) * first_scale
+        return fallen and largest(point.x / sizes) > 10 and self.latest.verdict.feasible
 
     def succeeded(self) -> Outcome:
         assert self.latest.verdict.optimal

@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from optim_ext.linalg.arrays import EPS, TINY, Indices, Matrix, Vector
-from optim_ext.linalg.pattern import _entry_keys as entry_keys
-from optim_ext.linalg.pattern import _same_pattern as same_pattern
+from optim_ext.linalg.pattern import entry_keys as entry_keys
+from optim_ext.linalg.pattern import same_pattern as same_pattern
 from optim_ext.problem.colouring import Colouring
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem

@@ -29,6 +29,7 @@ class ActiveSetSolver:
         self.working: Indices | None = None  # independent rows that were active in the last solution
         self.sides: Vector = np.zeros(0)  # for each: 1 at its upper limit, -1 at its lower, 0 for an equality
         self.is_convexified = False  # whether the last solution is that of a changed Hessian
+        self._rows: Dense = np.zeros((0, 0))
         self._force = np.inf
 
     def solve(self, qp: QuadraticProgram, radius: float = np.inf) -> Solution:

@@ -6,7 +6,6 @@ from enum import Enum, auto
 import numpy as np
 
 from optim_ext.linalg.arrays import Matrix, Vector
-from optim_ext.linalg.low_rank import LowRankSum
 
 
 @dataclass(slots=True)
@@ -18,7 +17,7 @@ class QuadraticProgram:
     infinite and whose softness is zero. A row with both a price and a softness has Huber's penalty.
     """
 
-    hessian: Matrix | LowRankSum  # symmetric, and perhaps indefinite
+    hessian: Matrix  # symmetric and perhaps indefinite; may be a LowRankSum
     gradient: Vector
     lower: Vector
     upper: Vector
