@@ -1,5 +1,6 @@
 """Checks options, and gives those of SciPy's methods their nearest meaning here."""
 
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from numbers import Real
@@ -89,8 +90,16 @@ def read_options(given: Mapping[str, Any], own: Mapping[str, Check]) -> dict[str
         elif value is not None:
             options[name] = check(name, value)
     if unknown:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=5)
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=_users_level())
     return options
+
+
+def _users_level() -> int:
+    """The ``stacklevel`` at which our caller's warning names the first line outside this package and SciPy."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("optim_ext", "scipy"):
+        frame, depth = frame.f_back, depth + 1
+    return depth
 
 
 def settings_from(options: Mapping[str, Any]) -> Settings:
