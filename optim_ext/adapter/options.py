@@ -35,15 +35,14 @@ def positive(name: str, value: Any) -> float:
 
 
 def count(name: str, value: Any) -> float:
-    """A whole number, written as an integer or not; or infinity."""
-    number = non_negative(name, value)
-    if number < np.inf and not number.is_integer():
-        raise ValueError(f"option '{name}' must be a whole number, but is {value!r}")
-    return number
+    """A limit, which may be infinite. As in SciPy, it need not be a whole number."""
+    return float(np.floor(non_negative(name, value)))
 
 
 def positive_count(name: str, value: Any) -> int:
-    return int(count(name, positive(name, value)))
+    if not positive(name, value).is_integer():
+        raise ValueError(f"option '{name}' must be a whole number, but is {value!r}")
+    return int(value)
 
 
 def level(name: str, value: Any) -> int:

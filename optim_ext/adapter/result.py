@@ -39,6 +39,7 @@ class Reporter:
         state.update(self._posed.counts(), nit=self._monitor.iterations, optimality=self._optimality(iterate))
         state.update(constr_violation=point.violation, maxcv=point.violation)
         state.update(grad=gradient.copy(), lagrangian_grad=residual + z, execution_time=perf_counter() - self._began)
+        state["niter"] = state.nit
         state["constr"] = [point.c[rows].copy() for rows in problem.rows]
         state["v"] = [y[rows].copy() for rows in problem.rows] + [z] * self._bounded
         if problem.norm is not None:

@@ -59,11 +59,7 @@ class Differencer:
         steps, unsettled = np.minimum(CENTRAL_STEP * sizes, longest), np.arange(x.size)
         for _ in range(CALIBRATION_ROUNDS):
             base, base_values = self._clear_of_guards(x, values, steps) if domain.guards else (x, values)
-            slopes, bends, taken = self._derivatives(base, base_values, unsettled, steps[unsettled])
-            floor = np.maximum(noise, EPS * (np.abs(x[unsettled]) @ np.abs(slopes))) + TINY
-            factors = _step_factors(
-                np.abs(slopes) * taken[:, None] / floor, np.abs(bends) * taken[:, None] ** 2 / floor
-            )
+            factors, taken = self._calibration(base, base_values, unsettled, steps[unsettled], noise)
             proposed = np.minimum(np.maximum(taken * factors, shortest[unsettled]), longest[unsettled])
             moved = np.abs(np.log(proposed / steps[unsettled])) > 0.5
             steps[unsettled] = proposed
@@ -71,6 +67,14 @@ class Differencer:
             if not unsettled.size:
                 break
         self._fitted_steps, self._fitted_sizes = steps, sizes
+
+    def _calibration(
+        self, x: Vector, values: Vector, columns: Indices, steps: Vector, noise: Vector
+    ) -> tuple[Vector, Vector]:
+        """Tries these steps for ``columns``. Returns by how much to change each, and those that were taken."""
+        slopes, bends, taken = self._derivatives(x, values, columns, steps)
+        units = taken[:, None] / (np.maximum(noise, EPS * (np.abs(x[columns]) @ np.abs(slopes))) + TINY)
+        return step_factors(np.abs(slopes) * units, np.abs(bends) * taken[:, None] * units), taken
 
     def _steps(self, x: Vector) -> Vector:
         function, sizes = self.function, self.domain.sizes(x)
@@ -168,7 +172,7 @@ class Differencer:
         return DifferenceError(noise, steps, not self.central, self._blind)
 
 
-def _step_factors(rises: Dense, bends: Dense) -> Vector:
+def step_factors(rises: Dense, bends: Dense) -> Vector:
     """By how much to change each variable's step, from its first and second differences in units of noise."""
     rise, bend = rises.max(axis=1), bends.max(axis=1)
     longer = np.minimum(np.sqrt(AIMED_BEND / (bend + 1)), 10 * LEAST_RISE / (rise + 1))

@@ -18,11 +18,10 @@ from optim_ext.linalg.arrays import (
     scattered,
 )
 from optim_ext.problem.colouring import Colouring
-from optim_ext.problem.differences import COMPLEX_STEP, VISIBLE, Differencer, _step_factors
+from optim_ext.problem.differences import COMPLEX_STEP, VISIBLE, Differencer, step_factors
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
 from optim_ext.problem.jacobian_pattern import JacobianPattern
-from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.point import DifferenceError
 from optim_ext.problem.sparsity import REACHES, Response, lacks_entries, outputs_at, signed_steps, uneven_steps
 
@@ -56,35 +55,19 @@ class SparseDifferencer(Differencer):
     def sharpen(self, x: Vector, values: Vector) -> None:
         self._try_idle_variables(x, values)
         self._unseen = None
-        if self.function.scheme == "cs":
-            return
-        domain, sizes = self.domain, self.domain.sizes(x)
-        noise = measure_noise(lambda points: np.array(list(self._evaluate(points))), x, values, domain)
-        self.central, self._blind, self._noise, self._noisy_values = True, None, noise, np.abs(values)
-        longest = np.minimum(0.1 * np.maximum(sizes, 1.0), domain.width / 2)
-        shortest = np.maximum(1e-10 * np.abs(x), 1e-15 * sizes)
-        steps, unsettled = np.minimum(EPS ** (1 / 3) * sizes, longest), np.arange(x.size)
-        for _ in range(5):
-            factors, taken = self._calibration(x, values, unsettled, steps, noise)
-            proposed = np.minimum(np.maximum(taken * factors, shortest[unsettled]), longest[unsettled])
-            moved = np.abs(np.log(proposed / steps[unsettled])) > 0.5
-            steps[unsettled] = proposed
-            unsettled = unsettled[moved]
-            if not unsettled.size:
-                break
-        self._fitted_steps, self._fitted_sizes = steps, sizes
+        super().sharpen(x, values)
 
     def _calibration(
         self, x: Vector, values: Vector, columns: Indices, steps: Vector, noise: Vector
     ) -> tuple[Vector, Vector]:
         """A variable's step changes only as far as all its entries agree."""
-        colouring, taken = self.pattern.colouring, steps.copy()
+        colouring, taken = self.pattern.colouring, np.bincount(columns, steps, x.size)
         chosen = np.isin(colouring.columns, columns)
         rows, variables = colouring.rows[chosen], colouring.columns[chosen]
-        slopes, bends, lengths = self._derivatives(x, values, variables, steps[variables])
+        slopes, bends, lengths = self._derivatives(x, values, variables, taken[variables])
         terms = np.bincount(rows, np.abs(x[variables] * slopes[:, 0]), values.size)
         units = (lengths / (np.maximum(noise, EPS * terms) + TINY)[rows])[:, None]
-        factors = np.nan_to_num(_step_factors(np.abs(slopes) * units, np.abs(bends) * lengths[:, None] * units), nan=1)
+        factors = np.nan_to_num(step_factors(np.abs(slopes) * units, np.abs(bends) * lengths[:, None] * units), nan=1)
         least, most = np.full(x.size, np.inf), np.zeros(x.size)
         np.minimum.at(least, variables, factors)
         np.maximum.at(most, variables, factors)

@@ -70,7 +70,7 @@ CASES = [
     (row(finite_diff_jac_sparsity=np.eye(3)), ValueError, r"constraints\[1\]: finite_diff_jac_sparsity must have"),
     (row(fun=lambda x: np.ones(1 + (x[0] == 1))), ValueError, r"constraints\[1\].fun changed the length"),
     ({"maxiter": -1}, ValueError, "option 'maxiter' must not be negative"),
-    ({"maxiter": 2.5}, ValueError, "option 'maxiter' must be a whole number"),
+    ({"maxcor": 2.5}, ValueError, "option 'maxcor' must be a whole number"),
     ({"maxfev": "9"}, TypeError, "option 'maxfev' must be a number"),
     ({"tol": NAN}, ValueError, "option 'tol' must not be negative or NaN"),
     ({"initial_tr_radius": 0}, ValueError, "option 'initial_tr_radius' must be positive"),

@@ -214,7 +214,7 @@ def test_a_callback_cannot_spoil_the_iterate():
 @pytest.mark.parametrize(
     "options",
     [
-        {"ftol": 1e-9, "eps": 1e-7, "maxiter": 1e3, "iprint": 2, "disp": False, "finite_diff_rel_step": None},
+        {"ftol": 1e-9, "eps": 1e-7, "maxiter": 100.1, "iprint": 2, "disp": False, "finite_diff_rel_step": None},
         {"maxcor": 5, "gtol": 1e-6, "maxfun": 15000, "maxls": 20, "workers": map, "finite_diff_rel_step": [1e-7] * 2},
         {"xtol": 1e-8, "barrier_tol": 1e-8, "sparse_jacobian": True, "factorization_method": "AugmentedSystem"},
         {"initial_tr_radius": 0.5, "initial_constr_penalty": 2, "initial_barrier_parameter": 0.1, "verbose": 0},
