@@ -1,0 +1,128 @@
+"""The main loop of Schittkowski's method: ``docs/dfnlp.md`` describes it, and where it departs from the paper."""
+
+import numpy as np
+
+from optim_ext.fitting.gauss_newton import GaussNewton
+from optim_ext.fitting.model import Model, Step
+from optim_ext.fitting.norms import Squares
+from optim_ext.fitting.search import Search, Trials
+from optim_ext.fitting.sequential import Sequential
+from optim_ext.linalg.arrays import Vector, largest, scattered
+from optim_ext.problem.monitor import Monitor, Outcome
+from optim_ext.problem.optimality import Verdict
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
+from optim_ext.problem.status import Status, Stop
+
+FIRST_RADIUS = 1.0  # as a relative change in each variable
+RESTART_RADIUS = 1e-3
+MOST_POLISHING_STEPS = 10
+SETTLED_FIT, SETTLED_STEP = 0.1, 1e-3  # times the tolerance: a relative change in the residuals, and in x
+NUDGES = (1e-2, -1e-2, 0.5, -0.5)  # relative to the variables
+
+
+def solve(
+    problem: Problem,
+    start: Point,
+    monitor: Monitor,
+    x_scale: Vector | None = None,
+    initial_curvature: float | None = None,
+    trials: Trials | None = None,
+) -> Outcome:
+    """Minimises ``problem.norm`` of the residuals. ``x_scale`` covers the free variables."""
+    kind = GaussNewton if isinstance(problem.norm, Squares) and not problem.m else Sequential
+    model = kind(monitor, x_scale, initial_curvature)
+    model.linearise(start)
+    radius = (monitor.settings.initial_radius or FIRST_RADIUS) * model.natural_radius()
+    passed: list[Outcome] = []
+    try:
+        outcome = _iterate(model, Search(model, radius, trials or Trials()), passed)
+    except Stop as stop:
+        if stop.status is Status.CALLBACK or not passed:
+            raise
+        outcome = passed[-1]
+    finally:
+        monitor.memory.update(model.memory())
+    return passed[-1] if passed and outcome.status is Status.STALLED else outcome
+
+
+def _iterate(model: Model, search: Search, passed: list[Outcome]) -> Outcome:
+    """Appends the latest success to ``passed`` while it polishes, so that nothing later can lose it."""
+    monitor, polishing_steps = model.monitor, 0
+    while True:
+        step, verdict = _judged_step(model, search.radius)
+        if verdict.optimal:
+            passed[:], polishing_steps = [monitor.succeeded()], polishing_steps + 1
+            is_last = polishing_steps > MOST_POLISHING_STEPS or monitor.iterations >= monitor.settings.maxiter
+            if is_last or _is_settled(model, step):
+                return passed[0]
+        elif monitor.seems_unbounded():
+            return monitor.failed(Status.UNBOUNDED)
+
+        point = search.next_point(step, persist=not verdict.optimal)
+        if point is None and verdict.optimal:
+            return passed[0]
+        point = point or _way_out(model, search, verdict)
+        if point is None:
+            return _stalled(model, step)
+        if point is not model.point:
+            monitor.advance()
+        model.linearise(point)
+
+
+def _judged_step(model: Model, radius: float) -> tuple[Step, Verdict]:
+    """The step comes first, because the optimality test needs its multipliers."""
+    monitor, problem, point = model.monitor, model.problem, model.point
+    while True:
+        step, sharpenings = model.step(radius), problem.sharpenings
+        if (weights := model.subgradient(step, monitor.settings.tolerance)) is not point.weights:
+            point.reweigh(weights)
+        verdict = monitor.judge(point, step.y)
+        if problem.sharpenings == sharpenings:
+            return step, verdict
+        model.linearise(point)  # the test has had the differences made again
+
+
+def _is_settled(model: Model, step: Step) -> bool:
+    """Whether the next step would change nothing that matters.
+
+    In an ill-conditioned fit the gradient is small long before the parameters are right, so the test is not enough.
+    """
+    tolerance, point = model.monitor.settings.tolerance, model.point
+    share = (SETTLED_FIT * tolerance) ** 2 if model.norm.is_smooth else SETTLED_FIT * tolerance
+    if step.gain <= share * abs(point.f):
+        return True
+    sizes = np.maximum(np.abs(point.x), 1e-3 * model.sizes)
+    return largest(step.scaled / model.effects / sizes) <= SETTLED_STEP * tolerance
+
+
+def _way_out(model: Model, search: Search, verdict: Verdict) -> Point | None:
+    """After a stall, a point to go on from: the same one, if something has been learnt that may help."""
+    point: Point | None = model.point
+    if not (model.problem.sharpen(model.point) or model.measure_noise()):
+        if verdict.feasible or not (isinstance(model, Sequential) and model.is_inconsistent):
+            return None
+        point = _nudged(model, search) or (model.point if model.raise_price() else None)
+    search.restart(RESTART_RADIUS * model.natural_radius())
+    return point
+
+
+def _nudged(model: Model, search: Search) -> Point | None:
+    """A less infeasible point nearby. There is one at a maximum or a saddle of the violation, as where J is zero."""
+    problem, point = model.problem, model.point
+    to_beat = (1 - 1e-6) * (model.merit(point) - point.f)
+    for turn, nudge in enumerate(NUDGES):
+        trial = search.evaluate(point.x + nudge * model.sizes * scattered(problem.n, turn // 2))
+        if model.merit(trial) - trial.f < to_beat and problem.differentiate(trial):
+            return trial
+    return None
+
+
+def _stalled(model: Model, step: Step) -> Outcome:
+    monitor, point = model.monitor, model.point
+    point.reweigh(model.subgradient(step, monitor.settings.limit_tolerance))
+    if monitor.passes_at_limit():
+        return monitor.succeeded()
+    if isinstance(model, Sequential) and model.is_inconsistent and not monitor.latest.verdict.feasible:
+        return monitor.infeasible(model.conflict(step))
+    return monitor.failed(Status.STALLED)
