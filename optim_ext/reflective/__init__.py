@@ -1,0 +1,1 @@
+"""Coleman and Li's reflective Newton method, for problems whose only constraints are bounds."""

@@ -1,0 +1,150 @@
+"""Finds the next iterate: tries the model's steps on the function itself until one is accepted."""
+
+from math import sqrt
+
+import numpy as np
+
+from optim_ext.linalg.arrays import EPS, Matrix, Vector
+from optim_ext.problem.monitor import Monitor
+from optim_ext.problem.noise import measure_noise
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
+from optim_ext.reflective.models import NO_ROWS, Model
+from optim_ext.reflective.newton import NewtonSolver
+from optim_ext.reflective.path import BoxModel
+from optim_ext.reflective.region import ACCEPTED, POOR, TrustRegion
+from optim_ext.reflective.steps import Step, Steps
+from optim_ext.reflective.units import Units
+
+APPROACH = 0.995  # the share of its distance to a bound that a variable may cover in one step...
+LANDING = 1e-2  # ... until it is within this share of its size, from where it may land on the bound
+NEARLY_DONE = 1e-3  # the optimality error below which the active set is likely to be known
+ROUGHEST, FINEST = 0.1, 1e-3  # relative residuals of an iterative solve
+BOLDEST_START = 1e3  # in units: the longest Newton step that is tried first
+MOST_IDLE_STEPS = 5  # too small to test, and without effect on the optimality error
+MOST_FINISHING_STEPS = 4
+ESCAPE_TRIALS = 6
+
+
+class Search:
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self._problem, self._domain, self._monitor = problem, problem.domain, monitor
+        self._newton = NewtonSolver(problem.n, monitor.backend, problem.small)
+        self._units, self._region = Units(problem.domain), TrustRegion()
+        self._region.radius = monitor.settings.initial_radius or 0.0
+        self._landing = LANDING
+        self._measured_noise, self._noise_measured_at = 0.0, np.inf
+        self._idle, self._least_error, self._finishing_steps = 0.0, np.inf, 0
+
+    def descend(self, point: Point, model: Model, error: float) -> Point | None:
+        """An acceptable, differentiated point; or None if the steps have stopped making progress."""
+        if error < 0.5 * self._least_error:
+            self._idle, self._least_error = 0.0, error
+        if self._idle >= MOST_IDLE_STEPS:
+            return None
+        self._newton.accuracy = min(max(sqrt(error), FINEST), ROUGHEST)
+        steps = self._steps(point, model.hessian(point), error < NEARLY_DONE and not model.is_secant)
+        return self._first_accepted(point, steps, model, self._monitor.settings.max_backtracks)
+
+    def finish(self, point: Point, model: Model) -> Point | None:
+        """From a point that passes the first-order test: a step onto its active bounds or off a saddle, if any."""
+        if model.is_secant and not np.count_nonzero(self._is_near_bound(point)):
+            return None
+        self._newton.accuracy = FINEST
+        steps = self._steps(point, model.hessian(point), nearly_done=True)
+        if self._finishing_steps < MOST_FINISHING_STEPS and steps.is_off_face():
+            self._finishing_steps += 1
+            if trial := self._first_accepted(point, steps, model, 1):
+                return trial
+        if model.is_secant:
+            return None
+        return next(filter(None, (self._escape(point, steps, way) for way in steps.negative_curvature())), None)
+
+    def restart(self) -> None:
+        """Forgets the failures of a model or of derivatives that have since been improved."""
+        self._region.restart()
+        self._idle, self._least_error = 0.0, np.inf
+
+    def finds_noise(self, point: Point) -> bool:
+        """Measures the noise in ``f``, of which exact gradients tell nothing. True if it is more than assumed."""
+        if point.errors or not point.f < self._noise_measured_at:
+            return False
+        assumed, evaluate = self._noise(point), self._problem.evaluate
+        noise = measure_noise(lambda xs: np.array([[evaluate(x).f] for x in xs]), point.x, point.outputs, self._domain)
+        self._measured_noise = 2 * float(noise[0])
+        self._noise_measured_at = point.f - 100 * max(assumed, self._measured_noise)
+        return self._measured_noise > assumed
+
+    def _steps(self, point: Point, hessian: Matrix, nearly_done: bool) -> Steps:
+        domain, gradient = self._domain, point.gradient
+        unit, curvature = self._units.at(point, hessian)
+        below, above = point.x - domain.lower, domain.upper - point.x
+        room = np.where(gradient > 0, below, above)
+        room[gradient == 0] = np.inf
+        near = self._landing * np.minimum(np.maximum(np.abs(point.x), unit), domain.width)
+        low, high = np.where(below > near, APPROACH * below, below), np.where(above > near, APPROACH * above, above)
+        return Steps(BoxModel(gradient, hessian, -low, high), room, unit, curvature, self._newton, nearly_done)
+
+    def _is_near_bound(self, point: Point) -> Vector:
+        room = np.where(point.gradient > 0, point.x - self._domain.lower, self._domain.upper - point.x)
+        return (room > 0) & (room < self._landing * np.maximum(np.abs(point.x), 1.0))
+
+    def _first_accepted(self, point: Point, steps: Steps, model: Model, trials: int) -> Point | None:
+        problem, region, noise = self._problem, self._region, self._noise(point)
+        region.radius = region.radius or self._first_radius(steps, model)
+        for _ in range(trials):
+            step = steps.best(region.radius)
+            x, length = self._moved(point, step), steps.length(step.vector)
+            if not (step.value < 0 and np.count_nonzero(x != point.x)):
+                return None
+            trial = problem.evaluate(x)
+            ratio, testable = region.ratio(point, trial, step.value), -step.value > noise
+            acceptable = ratio > ACCEPTED if testable else trial.f <= point.f + noise
+            if acceptable and problem.differentiate(trial):
+                if testable:
+                    self._idle, self._least_error = 0.0, np.inf
+                else:
+                    ratio = self._untested(point, trial, step)
+                region.accept(point, step.value, ratio, length)
+                return trial
+            if acceptable or not trial.is_finite:
+                self._landing *= LANDING  # the function may be singular on a bound
+            region.reject(trial.f - point.f, float(point.gradient @ step.vector), length)
+        return None
+
+    def _untested(self, point: Point, trial: Point, step: Step) -> float:
+        """The ratio for a step that is lost in the noise of ``f``, by the trapezoidal rule on the gradients."""
+        ratio = 0.5 * float((point.gradient + trial.gradient) @ step.vector) / step.value
+        self._idle += 0.1 if ratio > POOR and not point.errors else 1.0
+        return ratio
+
+    def _escape(self, point: Point, steps: Steps, direction: Vector) -> Point | None:
+        radius, noise = 1.0, self._noise(point)
+        for _ in range(ESCAPE_TRIALS):
+            step = steps.along_either_sign(direction, radius)
+            if not step.value < -noise:
+                break
+            trial = self._problem.evaluate(self._moved(point, step))
+            if trial.f < point.f + POOR * step.value and self._problem.differentiate(trial):
+                self.restart()
+                return trial
+            radius /= 5
+        return None
+
+    def _first_radius(self, steps: Steps, model: Model) -> float:
+        """A unit for each variable; or more, since Newton's step on true second derivatives deserves a trial."""
+        radius = sqrt(self._problem.n)
+        if model.is_secant:
+            return radius
+        if not self._problem.small:
+            return 10 * radius
+        return max(radius, length) if (length := steps.newton_length()) < BOLDEST_START * radius else radius
+
+    def _moved(self, point: Point, step: Step) -> Vector:
+        """``x + step``, exactly on each bound that it reaches to within rounding."""
+        lower, upper = self._domain.lower, self._domain.upper
+        x, rounding = point.x + step.vector, 4 * EPS * np.abs(step.vector)
+        return np.where(x - lower <= rounding, lower, np.where(upper - x <= rounding, upper, x))
+
+    def _noise(self, point: Point) -> float:
+        return max(self._problem.noise(point, NO_ROWS), self._measured_noise)

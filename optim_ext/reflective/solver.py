@@ -1,0 +1,49 @@
+"""The main loop of the reflective Newton method."""
+
+from optim_ext.problem.hessians import Hessians
+from optim_ext.problem.monitor import Monitor, Outcome
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
+from optim_ext.problem.status import Status
+from optim_ext.reflective.models import NO_ROWS, Model, SecondDerivatives, first_model
+from optim_ext.reflective.search import Search
+
+
+def solve(problem: Problem, point: Point, monitor: Monitor, model: Model | None = None) -> Outcome:
+    model, search = model or first_model(problem, point, monitor.settings), Search(problem, monitor)
+    while True:
+        verdict = monitor.judge(point, NO_ROWS)
+        monitor.memory = model.memory()
+        if verdict.optimal:
+            trial = _finish(search, point, model, monitor)
+            if trial is None:
+                return monitor.succeeded()
+        elif monitor.seems_unbounded():
+            return monitor.failed(Status.UNBOUNDED)
+        else:
+            model = model.renewed(point, stalled=False) or model
+            trial = search.descend(point, model, verdict.error)
+        if trial is not None:
+            model.learn(point, trial)
+            point = trial
+            monitor.advance()
+            continue
+
+        # No step makes progress. Blame the differences, the precision of the arithmetic, the noise, then the model.
+        if not problem.sharpen(point):
+            if monitor.passes_at_limit():
+                return monitor.succeeded()
+            if not search.finds_noise(point):
+                if (renewed := model.renewed(point, stalled=True)) is None:
+                    return monitor.failed(Status.STALLED)
+                model = renewed
+        search.restart()
+
+
+def _finish(search: Search, point: Point, model: Model, monitor: Monitor) -> Point | None:
+    if monitor.iterations >= monitor.settings.maxiter:
+        return None
+    if model.is_secant and not monitor.iterations and monitor.settings.warm is None:
+        # Descent seldom ends at a saddle, but people do start at one: the origin, often.
+        model = SecondDerivatives(Hessians(monitor.problem))
+    return search.finish(point, model)

@@ -1,0 +1,42 @@
+"""A unit for each variable: the trust region is a ball in these, so that the user's own units do not matter."""
+
+import numpy as np
+
+from optim_ext.linalg.arrays import TINY, Matrix, Vector, is_operator, largest, scattered
+from optim_ext.linalg.low_rank import LowRankSum
+from optim_ext.problem.domain import Domain
+from optim_ext.problem.point import Point
+
+FADING = 0.5  # of the stiffness seen at earlier iterates, so that an inflection does not stretch the region
+ALIKE = 100.0  # units guessed without curvature are taken as equal when within this factor of their mean
+
+
+class Units:
+    """Lengths over which each variable changes ``f`` equally, and no longer than 1, the variable or its box."""
+
+    def __init__(self, domain: Domain) -> None:
+        self._domain, self._stiffness = domain, np.zeros(domain.width.size)
+
+    def at(self, point: Point, hessian: Matrix) -> tuple[Vector, Vector]:
+        """The units, and the sizes of the Hessian's diagonal entries: estimates, if it has no entries."""
+        if is_operator(hessian):
+            units = guess_units(self._domain, point)
+            probe = scattered(units.size)
+            return units, abs((units * probe) @ (hessian @ (units * probe))) / (probe @ probe) / units**2
+        diagonal = np.abs((hessian.base if isinstance(hessian, LowRankSum) else hessian).diagonal())
+        return self.balanced(point, diagonal), diagonal
+
+    def balanced(self, point: Point, curvature: Vector) -> Vector:
+        domain, slope, magnitude = self._domain, np.abs(point.gradient), np.abs(point.x)
+        size = np.minimum(np.maximum(magnitude, domain.typical), domain.width)
+        change = largest(size * (slope + curvature * size)) + TINY
+        self._stiffness = np.maximum(FADING * self._stiffness, curvature + slope / change * slope)
+        longest = np.minimum(np.maximum(magnitude, 1.0), domain.width)
+        return np.minimum(np.sqrt(change / self._stiffness), longest)
+
+
+def guess_units(domain: Domain, point: Point) -> Vector:
+    """Units from the sizes of the variables and of the gradient alone. Only a gross difference is believed."""
+    units = Units(domain).balanced(point, np.zeros(point.x.size))
+    relative = units / np.exp(np.log(units).mean())
+    return units / np.minimum(np.maximum(relative, 1 / ALIKE), ALIKE)
