@@ -19,6 +19,9 @@ DENSE_SHARE = 0.15  # with more of their entries filled than this, matrices are 
 PAIRS_PER_ENTRY = 8.0  # the condensed form is worth building if its rows are no longer than about twice this
 SUPERNODAL_WORK = 80.0  # operations per entry of the factor, above which the supernodal code is the quicker
 MOST_REFINEMENTS = 6
+# A factorisation that does not pivot needs both diagonals kept away from zero. Refinement takes that back out.
+LEAST_REGULARISATION, FIRST_REGULARISATION, MOST_REGULARISATION = 1e-15, 1e-9, 1e-8
+PIVOTED_REGULARISATION = 1e-13  # only for rows that are dependent
 
 
 class KKTSystem:
@@ -29,6 +32,7 @@ class KKTSystem:
         self._form: DenseForm | AugmentedForm | CondensedForm | None = None
         self._patterns: tuple[UnionPattern, UnionPattern] | None = None
         self._analysed = (-1, -1)
+        self._regularisation = self._next_regularisation = FIRST_REGULARISATION
         self._condense: bool | None = None  # until the first factor shows how much work it is
 
     def load(self, hessian: Matrix | LowRankSum, jacobian: Matrix, stiff: bool = True) -> None:
@@ -52,7 +56,9 @@ class KKTSystem:
         assert form is not None
         self._diagonal, self._softness = diagonal, softness
         self._backend.count(form.name)
-        if not form.factor(diagonal + form.least_diagonal, np.maximum(softness, form.least_softness)):
+        self._regularisation = PIVOTED_REGULARISATION if isinstance(form, DenseForm) else self._next_regularisation
+        least_diagonal = FIRST_REGULARISATION if isinstance(form, AugmentedForm) else 0.0
+        if not form.factor(diagonal + least_diagonal, np.maximum(softness, self._regularisation)):
             return False
         if isinstance(form, AugmentedForm) and self._condense is None:
             self._condense = self._has_short_rows() and form.work_per_entry() > SUPERNODAL_WORK
@@ -68,12 +74,15 @@ class KKTSystem:
         if accuracy >= 1:
             return p, y
         last, last_error = (p, y), np.inf
-        for _ in range(MOST_REFINEMENTS):
+        for refinements in range(MOST_REFINEMENTS):
             force, motion = self.transpose @ y, self.jacobian @ p
             left_a = a - self.hessian @ p - self._diagonal * p - force
             left_b = b - motion + self._softness * y
             error_a = largest(left_a) / (largest(a) + largest(force) + 1e-300)
-            error = max(error_a, largest(left_b) / (largest(b) + 1e-3 * largest(p) + 1e-300))
+            error_b = largest(left_b) / (largest(b) + 1e-3 * largest(p) + 1e-300)
+            if not refinements:
+                self._balance(error_a, error_b)
+            error = max(error_a, error_b)
             if not error < last_error:
                 return last
             if error <= accuracy or error > 0.8 * last_error:
@@ -82,6 +91,15 @@ class KKTSystem:
             fix_p, fix_y = self._unrefined(left_a, left_b)
             p, y = p + fix_p, y + fix_y
         return p, y
+
+    def _balance(self, error_a: float, error_b: float) -> None:
+        """Sets the next regularisation of ``E``. Too much leaves an error in ``b``; too little, rounding in ``a``."""
+        if isinstance(self._form, DenseForm):
+            return
+        if error_b > max(1e-4, 1e3 * error_a):
+            self._next_regularisation = max(self._regularisation / 30, LEAST_REGULARISATION)
+        elif error_a > max(1e-6, 1e3 * error_b):
+            self._next_regularisation = min(self._regularisation * 10, MOST_REGULARISATION)
 
     def _unrefined(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
         assert self._form is not None

@@ -20,7 +20,6 @@ class DenseForm:
     """Pivoted ``L D L'``. When rows far outnumber variables, all but the stiffest are condensed into ``H``."""
 
     name = "dense"
-    least_diagonal, least_softness = 0.0, 1e-13
 
     def load(self, hessian: Dense, jacobian: Dense) -> None:
         self._hessian, self._jacobian = hessian, jacobian
@@ -54,12 +53,7 @@ class DenseForm:
 
 
 class AugmentedForm:
-    """The matrix as it stands, by simplicial ``L D L'``. It takes dense rows without fill.
-
-    There is no pivoting, so both diagonals are kept away from zero; refinement takes that back out.
-    """
-
-    least_diagonal, least_softness = 1e-9, 1e-9
+    """The matrix as it stands, by simplicial ``L D L'``. It takes dense rows without fill."""
 
     def __init__(self, hessian: Sparse, jacobian: Sparse, backend: Backend) -> None:
         m, n = jacobian.shape
@@ -93,8 +87,6 @@ class AugmentedForm:
 
 class CondensedForm:
     """``H + S + J' E^-1 J`` by Cholesky, which can be supernodal. Each row of ``J`` makes a dense block."""
-
-    least_diagonal, least_softness = 0.0, 1e-9
 
     def __init__(self, hessian: Sparse, jacobian: Sparse, backend: Backend) -> None:
         m, n = jacobian.shape

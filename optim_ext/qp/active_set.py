@@ -15,6 +15,7 @@ from optim_ext.qp.least_distance import nearest_point
 from optim_ext.qp.program import Ending, QuadraticProgram, Solution
 
 DEPENDENT = 1e-9  # the sine of an equality's angle to the others
+FLIP = [1.0]
 SLOP, RELATIVE_SLOP = 1e-13, 1e-9  # by how much a row of unit length may be missed, and that for each unit of the step
 DEPENDENT_SLOP = 1e-7  # for each unit of the step: dependent rows agree only as well as their derivatives are known
 LEAST_CURVATURE = 1e-12  # relative to the largest
@@ -35,6 +36,10 @@ class ActiveSetSolver:
     def solve(self, qp: QuadraticProgram, radius: float = np.inf) -> Solution:
         """A local solution. Where the Hessian is not convex enough to hold the step near ``radius``, it is changed."""
         return self.settled(qp, radius) or self._afresh(qp, radius)
+
+    def convexified(self, qp: QuadraticProgram, radius: float) -> Solution:
+        """After ``solve``, whose local solution may lie uphill from ``p = 0``: that of the changed Hessian."""
+        return self._afresh(qp, radius, try_true=False)
 
     def settled(self, qp: QuadraticProgram, radius: float = np.inf) -> Solution | None:
         """The solution, if it has the last one's active set. Call this before ``adopt`` or ``correction``."""
@@ -86,7 +91,7 @@ class ActiveSetSolver:
         self.is_convexified, self._force = False, force
         return self._solution(qp, p, multipliers)
 
-    def _afresh(self, qp: QuadraticProgram, radius: float) -> Solution:
+    def _afresh(self, qp: QuadraticProgram, radius: float, try_true: bool = True) -> Solution:
         n, lengths = qp.lower.size, np.where(self._lengths > 0, self._lengths, 1.0)
         rows, lower, upper = self._rows / lengths[:, None], self._lower / lengths, self._upper / lengths
         is_equality = lower == upper
@@ -127,7 +132,7 @@ class ActiveSetSolver:
         p = start + basis @ reduced
         self.working = np.concatenate([equalities, origin[active]])
         self.sides, self._force = np.concatenate([np.zeros(equalities.size), signs[active]]), np.inf
-        if is_changed and (exact := self._on_working_set(qp, max(radius, largest(p)))):
+        if is_changed and try_true and (exact := self._on_working_set(qp, max(radius, largest(p)))):
             return exact
         forces = multipliers * signs[active]
         if equalities.size:
@@ -160,7 +165,7 @@ def _convex_inverse_root(hessian: Dense, gradient: Vector, radius: float) -> Den
     slopes = np.abs(gradient @ directions)
     least = np.maximum(slopes, 1e-3 * largest(slopes)) / min(radius, 1e8)
     least = np.maximum(least, LEAST_CURVATURE * largest(curvatures)) if largest(least) else np.ones(least.size)
-    return directions / np.sqrt(np.maximum(np.abs(curvatures), least))
+    return directions / np.sqrt(np.maximum(np.maximum(curvatures, -FLIP[0] * curvatures), least))
 
 
 def _convex_solution(

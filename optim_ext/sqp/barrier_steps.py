@@ -26,6 +26,7 @@ class BarrierSteps:
         self._iterate: Iterate | None = None  # at p = 0; its slacks are relative to the rows' values
         self._shift = self._damping = 0.0
         self._inner_steps = T("inner0", 1)
+        self._jams = 0
         self.least_mu = 1e-13
         self.outer_error = 1.0
 
@@ -36,17 +37,18 @@ class BarrierSteps:
         start = self._iterate
         self._newton = newton = Newton(qp, self._layout, self._system)
         newton.accuracy = T("acc", 1e-6)
+        newton.trust = T('trust', 1.5)
         newton.linearise(start)
         dual_error, row_error = newton.errors()
         force = max(1.0, float(np.abs(start.dual).mean()) if start.dual.size else 0.0)
         error = max(dual_error / force, row_error, start.mean_product())
-        self._floor = max(min(T("floor", 1e-3) * min(error, 1.0) ** T("fpow", 1.5), self.mu), self.least_mu)
+        self._floor = max(min(T("floor", 1e-3) * min(error, T("errcap", 1.0)) ** T("fpow", 1.5), self.mu), self.least_mu)
         if not newton.factor(self._damping, self._shift):
             return None
         self._shift = newton.shift if newton.shift > self._damping else self._shift / 3
         end = self._truncated_run(newton, start, radius)
         step = self._step(qp, end)
-        if not _is_descent(step):  # a plain Newton step for the barrier problem always is one
+        if not step.is_descent():  # a plain Newton step for the barrier problem always is one
             newton.linearise(start)
             if self._taken > 1 and not newton.factor(self._damping, self._shift):
                 return None
@@ -62,10 +64,15 @@ class BarrierSteps:
     def _truncated_run(self, newton: Newton, start: Iterate, radius: float) -> Iterate:
         iterate = start
         for self._taken in range(1, self._inner_steps + 1):
-            direction, mu = newton.predict_and_correct(max(self._floor, T("mudrop", 0.01) * self.mu), T("murise", 1.0) * self.mu)
+            least = max(self._floor, (T("mudropsh", 0.2) if newton.shift > 1e-4 else T("mudrop", 0.01)) * self.mu)
+            most = T("murise", 1.0) * self.mu
+            if self._jams >= T("jams", 3):
+                least = most = min(T("jamboost", 5.0) * self.mu, T("jamcap", 100.0))
+                self._jams = T("jamreset", 0)
+            direction, mu = newton.predict_and_correct(least, most)
             self.mu = mu
             primal, dual = iterate.step_lengths(direction, self._fraction())
-            for _ in range(T("gondzio", 0)):
+            for _ in range(T("gondzio", 2)):
                 if min(primal, dual) > 0.8:
                     break
                 better = newton.centred(direction, primal, dual, mu)
@@ -74,6 +81,7 @@ class BarrierSteps:
                     break
                 direction, (primal, dual) = better, lengths
             if DEBUG: print(f"      mu {mu:.1e} floor {self._floor:.1e} a {primal:.2e} {dual:.2e} shift {newton.shift:.1e} p {largest(direction.w[:self._layout.n]):.1e}")
+            self._jams = self._jams + 1 if min(primal, dual) < T('jam', 0.1) else 0
             self._full_y = iterate.y + direction.y
             moved = iterate.moved(direction, primal, dual)
             moved.y = iterate.y + (primal if T("yprimal", 1) else dual) * direction.y
@@ -149,11 +157,6 @@ class BarrierSteps:
         rates = end.gap / start.gap - 1
         slope = float(qp.gradient @ p) - self.mu * float(rates.sum())
         curvature = float(p @ (qp.hessian @ p))
-        y = self._full_y if T("meritfull", 1) else end.y
+        y = self._full_y if T("meritfull", 0) else end.y
         convex = self._newton.shift <= self._damping
         return Step(p, y, residual, slack_change, motion - slack_change, slope, curvature, self.mu, rates, convex)
-
-
-def _is_descent(step: Step) -> bool:
-    """Whether some penalty makes the step go down the merit function."""
-    return step.slope + step.y @ step.residual_change < 0 or step.residual @ step.residual_change < -1e-16

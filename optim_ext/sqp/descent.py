@@ -41,7 +41,7 @@ class Descent:
         self.monitor, self.problem, self.hessians, self.strategy = monitor, problem, hessians, strategy
         self.point, self.y = point, y
         self.system = KKTSystem(monitor.backend)
-        self.mu = settings.initial_barrier or T("mu0", 0.1)
+        self.mu = settings.initial_barrier or T("mu0", 1.0)
         if strategy.qp_solver == "primal-dual":
             self._move_inside(units)
         self.scaling = scaling = choose_scaling(problem, self.point, units)

@@ -17,10 +17,14 @@ class ActiveSetSteps:
         self._solver, self._y = ActiveSetSolver(backend), y
 
     def compute(self, qp: QuadraticProgram, radius: float) -> Step | None:
-        solution = self._solver.solve(qp, radius)
+        from optim_ext.qp import active_set; active_set.FLIP[0] = T('flip', 1.0)
+        solution = self._solver.solve(qp, T('qprad', 1.0) * radius)
         if solution.ending is Ending.INCONSISTENT:
             return None
-        return step_of(qp, solution, not self._solver.is_convexified)
+        step = step_of(qp, solution, not self._solver.is_convexified)
+        if step.curvature < 0 and not step.is_descent():
+            step = step_of(qp, self._solver.convexified(qp, radius), is_convex=False)
+        return step
 
     def corrected(self, step: Step, length: float, row_error: Vector) -> Step | None:
         return replace(step, p=step.p + self._solver.correction(row_error) / length)

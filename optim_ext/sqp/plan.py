@@ -20,7 +20,7 @@ def solve(problem: Problem, start: Point, monitor: Monitor, qp_solver: str = "au
         qp_solver = "active-set" if problem.small and not problem.keep_feasible.any() else "primal-dual"
     true = hessians.is_wanted or not problem.small
     plan = [Strategy(qp_solver, true, 100 + 3 * problem.n if problem.small else np.inf)]
-    if T("plan", 1):
+    if T("plan", 0):
         plan += [Strategy(qp_solver, True, 200), Strategy("primal-dual", True, 1000), Strategy(qp_solver, True)]
     point, y = start, np.zeros(problem.m)
     for strategy in plan:

@@ -34,7 +34,7 @@ class Restoration:
     def __init__(self, monitor: Monitor, hessians: Hessians, scaling: Scaling) -> None:
         self._monitor, self._problem, self._hessians, self._scaling = monitor, monitor.problem, hessians, scaling
         self._system = KKTSystem(monitor.backend)
-        self._damping = T("rdamp", 1e-3)
+        self._radius = T("rrad", 1.0)
 
     def distance(self, point: Point) -> float:
         return float(np.linalg.norm(self.excess(point)))
@@ -80,25 +80,29 @@ class Restoration:
         curvature = self._curvature(point) if use_curvature else None
         qp = self._scaling.program(problem, point, None)
         # The subproblem is posed in units of the distance, so that its tolerance is relative.
-        limits = [limit / distance for limit in (qp.lower, qp.upper, qp.row_lower, qp.row_upper)]
+        row_limits = qp.row_lower / distance, qp.row_upper / distance
+        sizes = np.maximum(np.abs(point.x) / self._scaling.units, 1.0)
         for _ in range(MOST_REJECTIONS):
-            damping = self._damping * min(distance, 1.0) * identity
+            reach = self._radius * sizes
+            limits = np.maximum(qp.lower, -reach) / distance, np.minimum(qp.upper, reach) / distance
+            # Of the steps that do equally well, a little damping picks the shortest.
+            damping = scaled(identity, T("rdamp", 1e-3) * (distance / max(self._radius, T("rdr", 1.0) * distance)) ** 2 / sizes, 1 / sizes)
             hessian = damping if curvature is None else summed([curvature, damping])
             soft = QuadraticProgram(
-                hessian, np.zeros(problem.n), *limits[:2], qp.jacobian, *limits[2:], softness=np.ones(problem.m)
+                hessian, np.zeros(problem.n), *limits, qp.jacobian, *row_limits, softness=np.ones(problem.m)
             )
-            p = solve_primal_dual(soft, self._system, 1e-11, radius=1e3 / min(distance, 1.0)).p
+            p = solve_primal_dual(soft, self._system, 1e-10).p
             predicted = 1 - float(np.sum(soft.excess(p) ** 2)) - (0.0 if curvature is None else p @ (curvature @ p))
-            ratio = -1.0
+            ratio, length = -1.0, distance * largest(p / sizes)
             if predicted > 0:
                 trial = problem.evaluate(point.x + distance * self._scaling.units * p)
                 ratio = (1 - (self.distance(trial) / distance) ** 2) / predicted if trial.is_finite else -1.0
-            if DEBUG: print(f"   resto dist {distance:.6e} damp {self._damping:.1e} pred {predicted:.1e} ratio {ratio:.2f} p {distance*largest(p):.1e}")
+            if DEBUG: print(f"   resto dist {distance:.6e} rad {self._radius:.1e} pred {predicted:.1e} ratio {ratio:.2f} p {length:.1e}")
             if ratio > 1e-2 and problem.differentiate(trial):
-                self._damping = max(self._damping * (0.1 if ratio > 0.7 else 1.0 if ratio > 0.25 else 3.0), 1e-12)
+                self._radius = max(self._radius, 3 * length) if ratio > 0.5 else self._radius if ratio > 0.1 else length / 2
                 return trial if predicted > 1e-13 else None
-            self._damping = max(10 * self._damping, 0.1 / (float(p @ p) * min(distance, 1.0) + TINY) * max(predicted, 0.0))
-        self._damping = T("rdamp", 1e-3)
+            self._radius = min(self._radius, length) / 4 if predicted > 0 else self._radius / 10
+        self._radius = 1.0
         return None
 
     def _escape(self, point: Point) -> Point | None:

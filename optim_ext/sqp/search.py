@@ -88,10 +88,10 @@ class Search:
         """Sets the penalty, high enough for the step to go well down the merit function, and returns the slope."""
         lagrangian = step.slope + float(step.y @ step.residual_change)
         closing = -float(step.residual @ step.residual_change)
-        floor = T("penfloor", 0.1) * largest(step.y) if step.y.size else 0.0
+        floor = T("penfloor", 0.001) * float(np.abs(step.y).mean()) if step.y.size else 0.0
         self._penalty = max(self._penalty / T("pendecay", 4.0), floor, TINY)
         if closing > 0:
-            needed = (lagrangian + 0.5 * abs(step.curvature)) / closing
+            needed = (lagrangian + 0.5 * max(step.curvature, 0.0) * (not step.mu)) / closing
             if needed > 0 and distance > 1e-14:
                 self._penalty = max(self._penalty, 2 * needed)
         return lagrangian - self._penalty * closing
@@ -100,9 +100,10 @@ class Search:
         if self.tube == np.inf:
             self.tube = max(T("tube0", 1.0) * np.sqrt(step.y.size), T("tube1", 2.0) * distance)
         elif self._last is not None:
-            trial, fall = self._last
-            if float((step.y - trial.step.y) @ trial.residual) > fall and distance > T("tubenear", 1e-3) * self.tube:
-                self.tube *= T("tubeshrink", 0.5)
+            trial, before = self._last
+            fall = -trial.rise
+            if float((step.y - trial.step.y) @ trial.residual) > fall and distance > T("tubeprog", 0.99) * before and distance > T("tubenear", 1e-3) * self.tube:
+                self.tube = max(T("tubeshrink", 0.5) * self.tube, 0.9 * distance)
 
     def _try(self, point: Point, step: Step, length: float) -> Trial:
         scaling = self._scaling
@@ -151,7 +152,7 @@ class Search:
         elif trial.rise <= T("radgood", 0.25) * trial.length * slope + noise or trial.distance < 0.5 * distance:
             self.radius = max(self.radius, T("radgrow", 4.0) * taken)
         self.untested = self.untested + 1 if abs(trial.rise) <= noise and trial.distance >= 0.5 * distance else 0
-        self._last = trial, -trial.rise
+        self._last = trial, distance
 
 
 def _norm(values: Vector) -> float:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from optim_ext.linalg.arrays import Vector
 from optim_ext.qp.program import QuadraticProgram
 
@@ -21,6 +23,10 @@ class Step:
     mu: float = 0.0
     gap_rates: Vector | None = None  # the relative change of each distance in the barrier
     is_convex: bool = True  # whether the subproblem's Hessian needed no change
+
+    def is_descent(self) -> bool:
+        """Whether the step goes down the merit function with a penalty no higher than the multipliers suggest."""
+        return self.slope + self.y @ self.residual_change < np.abs(self.y) @ np.abs(self.residual_change)
 
 
 class Steps(Protocol):
