@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optim_ext.linalg.arrays import EPS, TINY, Dense, Indices, Matrix, Vector, is_finite
+from optim_ext.linalg.arrays import EPS, TINY, Dense, Indices, Matrix, Vector, is_finite, scattered
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
 from optim_ext.problem.noise import measure_noise
@@ -22,6 +22,7 @@ LEAST_BEND, AIMED_BEND, MOST_BEND = 1e2, 1e4, 1e8
 # ... or when the function is so nearly linear that the first difference alone has this many digits above it.
 LEAST_RISE, MOST_RISE = 1e8, 1e13
 CALIBRATION_ROUNDS = 5
+MOST_GROWTH = AIMED_BEND**0.5  # of a step in one round
 VISIBLE = 1e3 * EPS  # a smaller relative change in an output may be rounding alone
 
 
@@ -35,6 +36,7 @@ class Differencer:
         self._noisy_values = np.zeros(0)
         self._fitted_steps: Vector | None = None  # with the size of the variables at that time
         self._fitted_sizes = np.zeros(0)
+        self._measured: tuple[Vector, Dense, Vector] | None = None  # where ``sharpen`` has the slopes, with their steps
         self._blind: Vector | None = np.ones(domain.free.size, bool)
 
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
@@ -44,7 +46,10 @@ class Differencer:
         steps = self._steps(x)
         if self.domain.guards:
             x, values = self._clear_of_guards(x, values, steps)
-        slopes, _, steps = self._derivatives(x, values, columns, steps)
+        if self._measured is not None and self._measured[0] is x:
+            (_, slopes, steps), self._measured = self._measured, None
+        else:
+            slopes, _, steps = self._derivatives(x, values, columns, steps)
         return slopes.T, self._error(x, values, slopes, steps)
 
     def sharpen(self, x: Vector, values: Vector) -> None:
@@ -57,22 +62,38 @@ class Differencer:
         longest = np.minimum(0.1 * np.maximum(sizes, 1.0), domain.width / 2)
         shortest = np.maximum(1e-10 * np.abs(x), 1e-15 * sizes)
         steps, unsettled = np.minimum(CENTRAL_STEP * sizes, longest), np.arange(x.size)
+        self._measured = None
         for _ in range(CALIBRATION_ROUNDS):
             base, base_values = self._clear_of_guards(x, values, steps) if domain.guards else (x, values)
             factors, taken = self._calibration(base, base_values, unsettled, steps[unsettled], noise)
-            proposed = np.minimum(np.maximum(taken * factors, shortest[unsettled]), longest[unsettled])
-            moved = np.abs(np.log(proposed / steps[unsettled])) > 0.5
-            steps[unsettled] = proposed
-            unsettled = unsettled[moved]
+            is_idle = factors == np.inf
+            if is_idle.any() and not self._responds(x, values, unsettled[is_idle], longest):
+                factors[is_idle] = 1.0
+            proposed = np.clip(taken * np.minimum(factors, MOST_GROWTH), shortest[unsettled], longest[unsettled])
+            moves = (factors != 1) & (np.abs(np.log(proposed / steps[unsettled])) > 1)
+            unsettled = unsettled[moves]
+            steps[unsettled] = proposed[moves]
             if not unsettled.size:
                 break
+        else:
+            self._measured = None
         self._fitted_steps, self._fitted_sizes = steps, sizes
+
+    def _responds(self, x: Vector, values: Vector, columns: Indices, reach: Vector) -> bool:
+        """Whether the function notices when all these variables move far."""
+        offset = np.bincount(columns, reach[columns] * scattered(columns.size), x.size)
+        far = self.domain.inward(x, offset)
+        return far is x or not np.array_equal(self.function(self.domain.embed(far)), values)
 
     def _calibration(
         self, x: Vector, values: Vector, columns: Indices, steps: Vector, noise: Vector
     ) -> tuple[Vector, Vector]:
-        """Tries these steps for ``columns``. Returns by how much to change each, and those that were taken."""
+        """Tries these steps for ``columns``. Returns their ``step_factors``, and the steps that were taken."""
         slopes, bends, taken = self._derivatives(x, values, columns, steps)
+        if self._measured is None or self._measured[0] is not x:
+            self._measured = (x, slopes, taken) if columns.size == x.size else None
+        else:
+            self._measured[1][columns], self._measured[2][columns] = slopes, taken
         units = taken[:, None] / (np.maximum(noise, EPS * (np.abs(x[columns]) @ np.abs(slopes))) + TINY)
         return step_factors(np.abs(slopes) * units, np.abs(bends) * taken[:, None] * units), taken
 
@@ -173,7 +194,10 @@ class Differencer:
 
 
 def step_factors(rises: Dense, bends: Dense) -> Vector:
-    """By how much to change each variable's step, from its first and second differences in units of noise."""
+    """By how much to change each variable's step, from its first and second differences in units of noise.
+
+    The factor is infinite for a variable that changed nothing at all.
+    """
     rise, bend = rises.max(axis=1), bends.max(axis=1)
     longer = np.minimum(np.sqrt(AIMED_BEND / (bend + 1)), 10 * LEAST_RISE / (rise + 1))
     # Shorten a step only as far as every output that it moves can bear.
@@ -181,7 +205,8 @@ def step_factors(rises: Dense, bends: Dense) -> Vector:
     bearable = np.minimum(np.sqrt(1e-2 * MOST_BEND / (bends + 1)), 1e-2 * MOST_RISE / (rises + 1))
     shorter = np.where(moved, bearable, 0.0).max(axis=1)
     factors = np.where((bend > MOST_BEND) & (shorter < 0.1), shorter, 1.0)
-    return np.where((bend < LEAST_BEND) & (rise < LEAST_RISE), longer, factors)
+    factors = np.where((bend < LEAST_BEND) & (rise < LEAST_RISE), longer, factors)
+    return np.where(rise + bend == 0, np.inf, factors)
 
 
 def _each_moved(x: Vector, columns: Indices, moved: Vector) -> Iterator[Vector]:

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from optim_ext.linalg.arrays import EPS, Indices, Mask, Sparse, Vector, is_finite, row_indices, with_data
+from optim_ext.linalg.arrays import EPS, Dense, Indices, Mask, Sparse, Vector, is_finite, row_indices, with_data
 from optim_ext.problem.colouring import coloured, ones_at
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
@@ -18,6 +18,7 @@ from optim_ext.problem.sparsity import Response, find_pattern, generic_probes, o
 SAMPLED_COLUMNS = 8
 FEW_ROWS = 20  # this many dense rows take no great room
 DENSE_SHARE = 0.3
+CONSTANT = 1e-5  # of a row's largest slope: forward differences of a linear row vary by less
 
 
 class JacobianPattern:
@@ -96,6 +97,23 @@ def pattern_of(function: Function, domain: Domain, x: Vector, detect: bool) -> J
     pattern = JacobianPattern(ones_at(rows, columns, (function.size, n)))
     if long_rows.size:
         pattern.keep_constant(response, long_rows)
+    return pattern
+
+
+def pattern_seen_in(jacobians: list[Dense], function: Function, domain: Domain, x: Vector) -> JacobianPattern | None:
+    """What a few dense Jacobians have in common, which costs no search. None unless it saves half the evaluations."""
+    seen = np.array(jacobians)
+    is_constant = (np.ptp(seen, axis=0) <= CONSTANT * np.abs(seen).max(axis=(0, 2))[:, None]).all(axis=1)
+    entries = seen.any(axis=0) & ~is_constant[:, None]
+    if entries.sum(axis=1).max(initial=0) > x.size / 2:
+        return None
+    pattern = JacobianPattern(sp.csr_array(entries))
+    if len(pattern.colouring.groups) > x.size / 2:
+        return None
+    if is_constant.any():
+        if (response := _generic_response(function, domain, x)) is None:
+            return None
+        pattern.keep_constant(response, np.flatnonzero(is_constant))
     return pattern
 
 

@@ -17,12 +17,10 @@ from optim_ext.linalg.arrays import (
     stacked,
     to_dense,
 )
-from optim_ext.problem.differences import Differencer
+from optim_ext.problem.differencing import Differences
 from optim_ext.problem.domain import Domain, Guard
 from optim_ext.problem.function import Function
-from optim_ext.problem.jacobian_pattern import pattern_of
 from optim_ext.problem.point import DifferenceError, Point
-from optim_ext.problem.sparse_differences import SparseDifferencer
 
 SMALL = 150  # up to this many free variables, dense arrays are quicker than sparse ones
 SMALL_JACOBIAN = 200_000  # ... unless a sparse Jacobian would have more entries than this
@@ -65,7 +63,7 @@ class Problem:
         self.hessian_pattern: Matrix | None = None  # the user's, for the Lagrangian
         self.differentiations = self.sharpenings = 0
         self._sharpened_at: Vector | None = None
-        self._differencers: dict[int, Differencer] = {}
+        self.differences = {k: Differences(f, domain) for k, f in enumerate(self.functions) if f.is_differenced}
         self._linear = {k: self._shaped(f.matrix) for k, f in enumerate(self.functions) if f.is_linear}
         self._no_rows = np.zeros((0, self.n)) if self.small else sp.csr_array((0, self.n))
         for function, rows in zip(self.constraints, self.rows, strict=True):
@@ -137,8 +135,8 @@ class Problem:
         if last is not None and largest((point.x - last) / self.domain.sizes(point.x)) < 0.01:
             return False
         self.sharpenings, self._sharpened_at = self.sharpenings + 1, point.x
-        for k, differencer in self._differencers.items():
-            differencer.sharpen(point.x, self.values_of(k, point))
+        for k, differences in self.differences.items():
+            differences.sharpen(point.x, self.values_of(k, point))
         return self.differentiate(point)
 
     def noise(self, point: Point, y: Vector) -> float:
@@ -155,16 +153,6 @@ class Problem:
             return self._differenced(k, x, function(full))[0]
         return self._shaped(function.jacobian(full))
 
-    def differencer(self, k: int, x: Vector) -> Differencer:
-        """The one for ``functions[k]``. On first use, with many variables, the pattern is sought near ``x``."""
-        if k not in self._differencers:
-            function, domain = self.functions[k], self.domain
-            pattern = pattern_of(function, domain, x, detect=self.n > SMALL)
-            self._differencers[k] = (
-                Differencer(function, domain) if pattern is None else SparseDifferencer(function, domain, pattern)
-            )
-        return self._differencers[k]
-
     def values_of(self, k: int, point: Point) -> Vector:
         """The outputs of ``functions[k]``."""
         return point.c[self.rows[k - 1]] if k else point.outputs
@@ -178,7 +166,7 @@ class Problem:
         return function.name if function.size == 1 else f"{function.name} row {row - rows.start}"
 
     def _differenced(self, k: int, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
-        jacobian, error = self.differencer(k, x).jacobian(x, values)
+        jacobian, error = self.differences[k].jacobian(x, values)
         return to_dense(jacobian) if self.small or (k == 0 and self.norm is None) else jacobian, error
 
     def _shaped(self, jacobian: Matrix, is_gradient: bool = False) -> Matrix:

@@ -17,7 +17,6 @@ from optim_ext.linalg.pattern import same_pattern as same_pattern
 from optim_ext.problem.colouring import Colouring
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.sparse_differences import SparseDifferencer
 from optim_ext.problem.sparsity import Response, generic_probes, outputs_at, signed_steps
 
 NO_ENTRIES = np.zeros(0, np.intp)
@@ -95,9 +94,9 @@ class DifferencedSlopes(Slopes):
     _noise: Vector  # in each output
 
     def follow(self, point: Point) -> bool:
-        differencer, jacobian, before = self.problem.differencer(self.k, point.x), point.blocks[self.k], self._colouring
-        if isinstance(differencer, SparseDifferencer):
-            self._colouring = differencer.pattern.colouring
+        pattern, jacobian, before = self.problem.differences[self.k].pattern, point.blocks[self.k], self._colouring
+        if pattern is not None:
+            self._colouring = pattern.colouring
         elif self._colouring is None:
             rows, columns = np.indices(jacobian.shape).reshape(2, -1)
             self._colouring = Colouring(rows, columns, np.arange(point.x.size))

@@ -67,12 +67,12 @@ class SparseDifferencer(Differencer):
         slopes, bends, lengths = self._derivatives(x, values, variables, taken[variables])
         terms = np.bincount(rows, np.abs(x[variables] * slopes[:, 0]), values.size)
         units = (lengths / (np.maximum(noise, EPS * terms) + TINY)[rows])[:, None]
-        factors = np.nan_to_num(step_factors(np.abs(slopes) * units, np.abs(bends) * lengths[:, None] * units), nan=1)
+        factors = step_factors(np.abs(slopes) * units, np.abs(bends) * lengths[:, None] * units)
         least, most = np.full(x.size, np.inf), np.zeros(x.size)
         np.minimum.at(least, variables, factors)
         np.maximum.at(most, variables, factors)
         taken[variables] = lengths
-        return np.where(most > 0, np.clip(1.0, least, most), np.inf)[columns], taken[columns]
+        return np.where(most > 0, np.clip(1.0, least, most), 1.0)[columns], taken[columns]
 
     def _by_colours(self, x: Vector, values: Vector, steps: Vector) -> tuple[Sparse, DifferenceError]:
         columns, steps = self.pattern.colouring.columns, steps.copy()

@@ -12,7 +12,6 @@ from optim_ext.problem.jacobian_pattern import FEW_ROWS
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.slopes import DifferencedSlopes, OperatorSlopes, Slopes, SuppliedSlopes
-from optim_ext.problem.sparse_differences import SparseDifferencer
 
 
 class SparseHessian:
@@ -61,6 +60,6 @@ def _slopes_of(problem: Problem, k: int, point: Point) -> Slopes:
         if is_operator(point.given_blocks[k]):
             raise TooDense
         return SuppliedSlopes(problem, k)
-    if function.size > FEW_ROWS and not isinstance(problem.differencer(k, point.x), SparseDifferencer):
+    if function.size > FEW_ROWS and problem.differences[k].pattern is None:
         raise TooDense
     return DifferencedSlopes(problem, k)

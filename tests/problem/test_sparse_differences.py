@@ -163,3 +163,12 @@ def test_workers_get_the_colours_together():
     batches.clear()
     assert_close(jacobian_at(problem, 2 * X)[0], chain_jacobian(2 * X))
     assert batches == [2, 1]
+
+
+def test_a_medium_problem_takes_its_pattern_from_its_first_jacobians():
+    x = X[:60]
+    problem = posed(lambda x: np.r_[chain(x), x.sum()], x)
+    spent = [jacobian_at(problem, x * factor)[1] for factor in (1, 1.1, 1.2, 1.3)]
+    jacobian, last = jacobian_at(problem, 2 * x)
+    assert (spent[0], last) == (60, 3)
+    assert_close(jacobian, np.vstack([chain_jacobian(2 * x).toarray(), np.ones(60)]))
