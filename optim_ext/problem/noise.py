@@ -4,35 +4,46 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optim_ext.linalg.arrays import EPS, Dense, Vector, scattered
+from optim_ext.linalg.arrays import EPS, Dense, Mask, Vector, scattered
 from optim_ext.problem.domain import Domain
 
 POINTS = 8
 ORDER = 4  # coefficients of the polynomial that stands for the smooth part
 SPACINGS = (1e-7, 1e-5, 1e-3)  # relative to the variables; a wider one is tried while the outputs do not move
+FINE_SPACING = 1e-14
+GROSS = 1e-4  # relative noise that is hard to believe
 SAFETY = 2.0  # from a standard deviation to a bound
+# Evenly spaced points meet a rounding staircase in step with it and can miss it, so these are jittered.
+FRACTIONS = np.array([0.0, 0.7831, 2.0417, 2.8309, 4.1153, 4.7129, 5.8941, 7.0]) / (POINTS - 1)
+SMOOTH = np.linalg.qr(np.vander(FRACTIONS, ORDER))[0]
 
 
 def measure_noise(evaluate: Callable[[list[Vector]], Dense], x: Vector, values: Vector, domain: Domain) -> Vector:
     """A bound on the noise in each output near ``x``. ``evaluate`` gives one row of outputs for each point."""
     noise, unresolved = np.zeros(values.size), np.ones(values.size, bool)
     direction = scattered(x.size) * np.minimum(domain.sizes(x), domain.width)
-    for spacing in SPACINGS:
+
+    def probe(spacing: float) -> tuple[Vector, Mask]:
+        """Each output's deviation from a smooth curve, and whether it moved from point to point."""
         reach = domain.inward(x, (POINTS - 1) * spacing * direction) - x
-        # Evenly spaced points meet a rounding staircase in step with it and can miss it, so jitter them.
-        fractions = (np.arange(1, POINTS) + 0.3 * np.minimum(scattered(POINTS - 1, 1), 0)) / (POINTS - 1)
-        table = np.vstack([values, evaluate([domain.clip(x + t * reach) for t in fractions])]) - values
-        deviation = _roughness(np.concatenate([[0.0], fractions]), table)
+        table = np.vstack([values, evaluate([domain.clip(x + t * reach) for t in FRACTIONS[1:]])]) - values
+        return _roughness(table), np.count_nonzero(np.diff(table, axis=0), axis=0) >= POINTS // 2
+
+    for spacing in SPACINGS:
+        deviation, moved = probe(spacing)
         usable = unresolved & np.isfinite(deviation)
         noise[usable] = SAFETY * deviation[usable]
-        unresolved &= np.count_nonzero(np.diff(table, axis=0), axis=0) < POINTS // 2
+        unresolved &= ~moved
         if not unresolved.any() or (values.size > 1 and unresolved.mean() < 0.5):
             break
+    # The units of a variable that is still near zero are a guess. If they are tiny, a smooth function looks like noise.
+    if (np.abs(x) < SPACINGS[0] * domain.typical).any() and (noise > GROSS * np.abs(values)).any():
+        deviation, moved = probe(FINE_SPACING)
+        noise = np.where(moved & (deviation < GROSS * noise), SAFETY * deviation, noise)
     return np.maximum(noise, EPS * np.abs(values))
 
 
-def _roughness(abscissae: Vector, table: Dense) -> Vector:
+def _roughness(table: Dense) -> Vector:
     """The standard deviation of each column about a polynomial of degree ``ORDER - 1``."""
-    smooth = np.linalg.qr(np.vander(abscissae, ORDER))[0]
-    rough = table - smooth @ (smooth.T @ table)
+    rough = table - SMOOTH @ (SMOOTH.T @ table)
     return np.sqrt((rough**2).sum(axis=0) / (POINTS - ORDER))
