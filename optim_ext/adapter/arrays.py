@@ -6,17 +6,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from optim_ext.linalg.arrays import Dense, Matrix, Vector
+from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite
 
 
 def real_array(value: Any, what: str) -> Dense:
     """A new array of floats. ``what`` names the value in errors."""
-    if type(value) is np.ndarray and value.dtype.kind == "f":
+    if type(value) is np.ndarray and value.dtype.kind in "fi":
         return value.astype(float)
     if value is None:
         raise TypeError(f"{what} must be real numbers, not None")
     try:
-        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype.kind not in "cSU":
             return array.astype(float)
     except (TypeError, ValueError) as error:
@@ -34,7 +34,7 @@ def finite_vector(value: Any, what: str) -> Vector:
 
 def require_finite(matrix: Matrix, what: str) -> None:
     """Names the first entry that is not finite. An operator is taken on trust."""
-    if isinstance(matrix, LinearOperator) or np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
+    if is_finite(matrix):
         return
     if sp.issparse(matrix):
         entries = matrix.tocoo()
@@ -48,7 +48,7 @@ def require_finite(matrix: Matrix, what: str) -> None:
 
 def real_matrix(value: Any, shape: tuple[int, int], what: str, dense: bool = False) -> Matrix:
     """A dense or CSR copy of the given shape, or the operator itself. With ``dense``, a sparse matrix is filled in."""
-    if isinstance(value, np.ndarray) or not (sp.issparse(value) or isinstance(value, LinearOperator)):
+    if isinstance(value, np.ndarray | list | tuple) or not (sp.issparse(value) or isinstance(value, LinearOperator)):
         matrix = real_array(value, what)
     elif value.dtype.kind == "c":
         raise TypeError(f"{what} must be real numbers, not complex ones")

@@ -101,7 +101,7 @@ def _first_rows(constraints: list[Constraint], domain: Domain) -> tuple[list[Vec
     start = domain.embed(domain.start)
     values, rows = {}, {}
     # The other functions must not be called until the rows that are to be kept feasible are known to be.
-    for i in sorted(range(len(constraints)), key=lambda i: not np.any(constraints[i].keep_feasible)):
+    for i in sorted(range(len(constraints)), key=lambda i: not np.count_nonzero(constraints[i].keep_feasible)):
         values[i] = value = constraints[i].function(start)
         rows[i] = lower, upper, keep = constraints[i].rows(start.size)
         outside = keep & ((value < lower) | (value > upper))

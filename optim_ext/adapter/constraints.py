@@ -39,7 +39,9 @@ class Constraint:
 def listed(constraints: Any) -> list[Any]:
     if constraints is None:
         return []
-    if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
+    if isinstance(constraints, list | tuple):  # first, since a process's first test against Mapping is slow
+        return list(constraints)
+    if isinstance(constraints, dict | LinearConstraint | NonlinearConstraint | Mapping):
         return [constraints]
     if not np.iterable(constraints) or isinstance(constraints, str):
         raise TypeError(f"constraints must be one constraint or a sequence of them, not {type(constraints).__name__}")
@@ -52,7 +54,7 @@ def read_constraint(item: Any, index: int, wrapping: Wrapping) -> Constraint:
         return _linear(item, name, wrapping.n)
     if isinstance(item, NonlinearConstraint):
         return _nonlinear(item, name, wrapping)
-    if isinstance(item, Mapping):
+    if isinstance(item, dict | Mapping):
         return _dictionary(item, name, wrapping)
     raise TypeError(f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, not {type(item).__name__}")
 

@@ -1,16 +1,22 @@
 """Chooses how to difference a function: a variable at a time, or by the colours of its Jacobian's pattern."""
 
+import numpy as np
+
 from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite
 from optim_ext.problem.differences import Differencer
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
 from optim_ext.problem.jacobian_pattern import JacobianPattern, pattern_of, pattern_seen_in
+from optim_ext.problem.noise import GROSS, measure_noise
 from optim_ext.problem.point import DifferenceError
 from optim_ext.problem.sparse_differences import SparseDifferencer
+from optim_ext.problem.sparsity import outputs_at
 
 SEARCHED = 150  # with more variables than this, a search for the pattern costs less than one dense Jacobian
 WATCHED = 25  # with at least this many, the first few dense Jacobians are watched for one
 SIGHTINGS = 3
+TRIAL_STEPS = 10.0  # forward steps: far enough to show in single precision, too near for curvature to show
+HARMLESS_NOISE = 1e5  # times rounding error: this leaves three digits in a forward difference
 
 
 class Differences:
@@ -21,14 +27,16 @@ class Differences:
         self._seen: list[Dense] | None = [] if WATCHED <= domain.free.size <= SEARCHED else None
 
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
-        function, domain = self._differencer.function, self._differencer.domain
-        if self._is_first:
+        function, domain, is_first = self._differencer.function, self._differencer.domain, self._is_first
+        if is_first:
             self._use(pattern_of(function, domain, x, detect=x.size > SEARCHED))
-            self._is_first = False
         elif self._seen is not None and len(self._seen) == SIGHTINGS:
             self._use(pattern_seen_in(self._seen, function, domain, x))
             self._seen = None
-        jacobian, error = self._differencer.jacobian(x, values)
+        (jacobian, error), self._is_first = self._differencer.jacobian(x, values), False
+        if is_first and error is not None and self._is_swamped(x, values, jacobian, error):
+            self.sharpen(x, values)
+            return self._differencer.jacobian(x, values)
         if self._seen is not None and is_finite(jacobian):
             self._seen.append(jacobian)
         return jacobian, error
@@ -36,6 +44,25 @@ class Differences:
     def sharpen(self, x: Vector, values: Vector) -> None:
         self._seen = None  # what the blunt differences showed is in doubt
         self._differencer.sharpen(x, values)
+
+    def _is_swamped(self, x: Vector, values: Vector, jacobian: Matrix, error: DifferenceError) -> bool:
+        """Whether noise or tiny units ruin the default forward differences, which could lead a solver far astray.
+
+        For a smooth function this takes one evaluation: the Jacobian predicts it.
+        """
+        function, domain = self._differencer.function, self._differencer.domain
+        if not error.one_sided or function.absolute_step is not None or function.relative_step is not None:
+            return False
+        near = domain.inward(x, TRIAL_STEPS * error.steps)
+        predicted = jacobian @ (near - x)
+        miss = np.abs(function(domain.embed(near)) - values - predicted)
+        suspects = (miss > HARMLESS_NOISE * error.noise) & (values != 0)
+        if not np.count_nonzero(suspects):
+            return False
+        if (miss > GROSS * np.abs(values) + 0.1 * np.abs(predicted))[suspects].any():
+            return True
+        noise = measure_noise(lambda points: np.array(list(outputs_at(function, domain, points))), x, values, domain)
+        return bool((noise > HARMLESS_NOISE * error.noise)[suspects].any())
 
     def _use(self, pattern: JacobianPattern | None) -> None:
         if pattern is not None:

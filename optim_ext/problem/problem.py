@@ -58,7 +58,7 @@ class Problem:
         self.n, self.m = domain.free.size, cl.size
         self.objective, self.constraints = self.functions[0], self.functions[1:]
         self.rows = [slice(*ends) for ends in pairwise(accumulate((f.size for f in self.constraints), initial=0))]
-        self.is_linear = np.repeat([f.is_linear for f in self.constraints], [f.size for f in self.constraints]) > 0
+        self.is_linear = np.zeros(self.m, bool)
         self.small = self.n <= SMALL and self.n * self.m <= SMALL_JACOBIAN if dense is None else dense
         self.hessian_pattern: Matrix | None = None  # the user's, for the Lagrangian
         self.differentiations = self.sharpenings = 0
@@ -67,7 +67,8 @@ class Problem:
         self._linear = {k: self._shaped(f.matrix) for k, f in enumerate(self.functions) if f.is_linear}
         self._no_rows = np.zeros((0, self.n)) if self.small else sp.csr_array((0, self.n))
         for function, rows in zip(self.constraints, self.rows, strict=True):
-            if (kept := keep_feasible[rows]).any():
+            self.is_linear[rows] = function.is_linear
+            if np.count_nonzero(kept := keep_feasible[rows]):
                 limits = np.where(kept, cl[rows], -np.inf), np.where(kept, cu[rows], np.inf)
                 domain.guards.append(Guard(function, *limits))
 

@@ -43,6 +43,14 @@ def test_steps_suit_the_noise(fun, accuracy):
     np.testing.assert_allclose(sharpened(fun)[0], np.cos(X), atol=accuracy)
 
 
+@pytest.mark.parametrize("fun", [lambda x: smooth(np.float32(x)), lambda x: smooth(x) + 1e-8 * np.sin(1e13 * x.sum())])
+def test_noise_is_noticed_before_the_first_step(fun):
+    with Session() as session:
+        posed = pose(Arguments(fun, X), {}, session, None)
+        assert posed.problem.differentiate(posed.start)
+    np.testing.assert_allclose(posed.start.gradient, np.cos(X), atol=1e-3)
+
+
 def test_the_claimed_error_follows_the_noise():
     assert sharpened(smooth)[1].max() < 1e-9 < 1e-6 < sharpened(lambda x: smooth(np.float32(x)))[1].min()
 
