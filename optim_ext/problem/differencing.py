@@ -15,7 +15,7 @@ from optim_ext.problem.sparsity import outputs_at
 SEARCHED = 150  # with more variables than this, a search for the pattern costs less than one dense Jacobian
 WATCHED = 25  # with at least this many, the first few dense Jacobians are watched for one
 SIGHTINGS = 3
-TRIAL_STEPS = 10.0  # forward steps: far enough to show in single precision, too near for curvature to show
+TRIAL_STEPS = 10.1  # forward steps: far enough to show in single precision, too near for curvature to show
 HARMLESS_NOISE = 1e5  # times rounding error: this leaves three digits in a forward difference
 
 
@@ -54,9 +54,11 @@ class Differences:
         if not error.one_sided or function.absolute_step is not None or function.relative_step is not None:
             return False
         near = domain.inward(x, TRIAL_STEPS * error.steps)
-        predicted = jacobian @ (near - x)
-        miss = np.abs(function(domain.embed(near)) - values - predicted)
-        suspects = (miss > HARMLESS_NOISE * error.noise) & (values != 0)
+        predicted, found = jacobian @ (near - x), function(domain.embed(near))
+        miss = np.abs(found - values - predicted)
+        # In single precision nothing may have moved at all, but the digits tell. A round constant is no such sign.
+        is_single = (found == found.astype(np.float32)) & (found * 256 % 1 != 0)
+        suspects = ((miss > HARMLESS_NOISE * error.noise) | is_single) & (values != 0)
         if not np.count_nonzero(suspects):
             return False
         if (miss > GROSS * np.abs(values) + 0.1 * np.abs(predicted))[suspects].any():

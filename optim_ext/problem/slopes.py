@@ -20,6 +20,7 @@ from optim_ext.problem.problem import Problem
 from optim_ext.problem.sparsity import Response, generic_probes, outputs_at, signed_steps
 
 NO_ENTRIES = np.zeros(0, np.intp)
+LONGEST_VALUE_STEP = 2e-2  # relative; it suits single precision
 
 
 class Slopes(ABC):
@@ -107,7 +108,7 @@ class DifferencedSlopes(Slopes):
         if (error := point.errors.get(self.k)) is not None:
             self._noise = np.maximum(self._noise, error.noise)
             self.latest_noise = error.noise[self.rows] / error.steps[self.columns]
-        self.step = max(self.step, float(np.median(self._noise / (terms + TINY))) ** 0.25)
+        self.step = float(np.clip(np.median(self._noise / (terms + TINY)) ** 0.25, self.step, LONGEST_VALUE_STEP))
         return self._colouring is not before
 
     def response(self, x: Vector, steps: Vector, weights: Vector) -> Response:
