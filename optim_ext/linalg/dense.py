@@ -56,10 +56,11 @@ class RowSpace:
 
     def __init__(self, rows: Dense, dependent: float) -> None:
         count, n = rows.shape
+        rows = rows if count else np.zeros((1, n))
         packed, order, scales = lapack.dgeqp3(rows.T)[:3]
         rank = int(np.count_nonzero(np.abs(packed.diagonal()) > dependent))
         square = np.zeros((n, n), order="F")
-        square[:, : min(count, n)] = packed[:, :n]
+        square[:, : min(len(rows), n)] = packed[:, :n]
         basis = lapack.dorgqr(square, scales, overwrite_a=1)[0]
         self.independent = order[:rank] - 1
         self.null_basis = basis[:, rank:]

@@ -138,7 +138,9 @@ class Monitor:
         excess = problem.excess(point.c)
         feasible = bool((np.abs(excess) <= self.settings.feasibility_tolerance * np.maximum(np.abs(point.c), 1)).all())
         self.latest = Outcome(point, Verdict(feasible, feasible, 0.0, np.zeros(0), np.zeros(problem.m)))
-        return self.succeeded() if feasible else self.infeasible(excess)
+        outcome = self.succeeded() if feasible else self.infeasible(excess)
+        outcome.note = f"All independent variables were fixed by bounds. {outcome.note}"  # SciPy's words
+        return outcome
 
     def infeasible(self, weights: Vector) -> Outcome:
         """The end at the latest iterate, where rows with these weights pull against each other or the bounds."""

@@ -29,6 +29,7 @@ LEAST_CAP = 1e-6  # the cap leaves this share of the scale, so that the toleranc
 FORGETTING = 300.0  # curvature seen earlier fades by exp(-FORGETTING * relative step)
 TRUSTED_DIFFERENCES = 30.0  # times the tolerance: differences with a larger error must be sharpened
 WORST_NOISE = 1e-2  # of the scale: beyond this, noise leaves nothing that could be called optimal
+EXORBITANT = 1e4  # multipliers whose terms are this many times the cap belong to rows that are nearly dependent
 PROBE_STEP = 1e-4
 
 
@@ -54,6 +55,7 @@ class OptimalityTest:
         self._least_size = np.minimum(np.maximum(np.abs(domain.start), 1e-7 * domain.typical), 1.0)
         self._least_row_size = 1e-3 * domain.typical
         self._peak_row_scale = np.zeros(problem.m)
+        self._first_row_scale: Vector | None = None
         self._is_bounded = bool((np.isfinite(problem.xl) | np.isfinite(problem.xu)).any())
         self._has_inequalities = bool((problem.cl < problem.cu).any())
 
@@ -142,32 +144,39 @@ class OptimalityTest:
         slope = np.abs(point.gradient)
         terms = slope if problem.norm is None else _Magnitude(point.output_jacobian).weighted(point.weights)
         own = terms + self._curvature
-        whole = largest(own * size) / np.maximum(size, 1.0)
-        misfit, feasible = np.abs(residual), True
+        objective_scale = largest(own * size)
+        whole = objective_scale / np.maximum(size, 1.0)
+        misfit, feasible, cap = np.abs(residual), True, max(1.0, largest(slope))
+        gap, exorbitant = 0.0, False
         if problem.m:
             magnitude = _Magnitude(point.jacobian)
             row_scale = magnitude.times(np.maximum(size, self._least_row_size))
             feasible = self._is_feasible(point, row_scale, row_noise, at_limit)
             # Multipliers that are huge and cancel prove nothing, so their terms count only up to a point.
-            own = own + np.minimum(magnitude.weighted(y), 1e3 * whole)
+            row_terms = magnitude.weighted(y)
+            own, exorbitant = own + np.minimum(row_terms, 1e3 * whole), largest(row_terms) > EXORBITANT * cap
             if self._has_inequalities:
                 slack = np.maximum(np.where(y > 0, problem.cu - point.c, point.c - problem.cl), 0.0)
                 misfit = np.maximum(misfit, magnitude.weighted(y * np.minimum(slack / (row_scale + TINY), 1.0)))
+                beyond_rounding = np.minimum(np.maximum(slack - 100 * EPS * row_scale, 0.0), row_scale)
+                gap = largest(y * beyond_rounding) / (largest(slope * size) + objective_scale * (not exorbitant) + TINY)
         if self._is_bounded:
             misfit = misfit * self._bound_slack(point.x, residual, size)
         self._peak_terms = np.maximum(self._peak_terms, own)
         scale = own + np.minimum(np.maximum(self._peak_terms, LEAST_SHARED_SCALE * whole), SHARED_SCALE * whole) + TINY
-        capped = np.maximum(np.minimum(scale, max(1.0, largest(slope))), LEAST_CAP * scale)
-        error = largest(misfit / capped)
+        if exorbitant:  # the curvature is then the multipliers' too
+            scale = np.minimum(scale, cap)
+        capped = np.maximum(np.minimum(scale, cap), LEAST_CAP * scale)
+        error = max(largest(misfit / capped), gap)
         if not (point.errors or at_limit):
             return Verdict(feasible and error <= tolerance, feasible, error, residual, y)
 
         blur = noise + self._difference_error(point, y, size)
-        hidden = bool((misfit <= tolerance * capped + 2 * blur + 100 * EPS * scale).all())
+        hidden = gap <= tolerance and bool((misfit <= tolerance * capped + 2 * blur + 100 * EPS * scale).all())
         if self._is_bounded:
             blur = blur * np.where(np.abs(residual) > 10 * blur, self._bound_slack(point.x, residual, size), 1.0)
         if at_limit:
-            optimal = feasible and hidden and largest(np.minimum(misfit, blur) / scale) <= WORST_NOISE
+            optimal = feasible and hidden and largest(np.minimum(misfit, blur) / scale) <= (1e-5 if exorbitant else WORST_NOISE)
             return Verdict(optimal, feasible, error, residual, y, noisy=optimal and error > tolerance)
         trusted = largest(blur / capped) <= TRUSTED_DIFFERENCES * tolerance and not self._is_blind(point)
         optimal = feasible and hidden and trusted
@@ -175,12 +184,16 @@ class OptimalityTest:
 
     def _is_feasible(self, point: Point, row_scale: Vector, noise: Vector | float, at_limit: bool) -> bool:
         """Each row's violation is small beside its terms, and also beside 1 or its limit, whichever is more."""
+        if self._first_row_scale is None:
+            self._first_row_scale = row_scale + np.abs(self.problem.excess(point.c))
         self._peak_row_scale = np.maximum(self._peak_row_scale, row_scale)
         if not point.violation:
             return True
         values = np.abs(point.c)
         scale = np.minimum(np.maximum(row_scale + values, 1e-4 * self._peak_row_scale), np.maximum(values, 1.0))
-        allowed = (10 if at_limit else 1) * self.feasibility_tolerance * scale + 10 * EPS * row_scale + noise
+        # Rounding excuses a violation, but not any size of one: x may have run away.
+        excused = np.minimum(10 * EPS * row_scale + noise, 1e-6 * np.maximum(self._first_row_scale, scale))
+        allowed = (10 if at_limit else 1) * self.feasibility_tolerance * scale + excused
         return not np.count_nonzero(np.abs(self.problem.excess(point.c)) > allowed)
 
     def _bound_slack(self, x: Vector, residual: Vector, size: Vector) -> Vector:

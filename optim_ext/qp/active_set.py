@@ -11,14 +11,12 @@ from scipy.linalg import lapack
 from optim_ext.linalg.arrays import TINY, Dense, Indices, Vector, largest
 from optim_ext.linalg.dense import DenseCholesky, DenseLDL, RowSpace
 from optim_ext.linalg.sparse import Backend
+from optim_ext.qp.face_descent import DEPENDENT, LEAST_CURVATURE, convex_inverse_root, descend_on_faces
 from optim_ext.qp.least_distance import nearest_point
 from optim_ext.qp.program import Ending, QuadraticProgram, Solution
 
-DEPENDENT = 1e-9  # the sine of an equality's angle to the others
-FLIP = [1.0]
 SLOP, RELATIVE_SLOP = 1e-13, 1e-9  # by how much a row of unit length may be missed, and that for each unit of the step
 DEPENDENT_SLOP = 1e-7  # for each unit of the step: dependent rows agree only as well as their derivatives are known
-LEAST_CURVATURE = 1e-12  # relative to the largest
 MULTIPLIER_JUMP = 1e3  # a larger rise in the multipliers means that the working rows are becoming dependent
 
 
@@ -123,7 +121,7 @@ class ActiveSetSolver:
             found = _convex_solution(root, gradient, sided @ basis, room, guessed, largest(start))
         is_changed = root is None or (found is not None and largest(basis @ found[0]) > radius)
         if is_changed:
-            root = _convex_inverse_root(hessian, gradient, radius)
+            root, _ = convex_inverse_root(hessian, gradient, radius)
             found = _convex_solution(root, gradient, sided @ basis, room, guessed, largest(start))
         if found is None:
             return Solution(start, np.zeros(qp.row_lower.size), Ending.INCONSISTENT)
@@ -132,10 +130,13 @@ class ActiveSetSolver:
         p = start + basis @ reduced
         self.working = np.concatenate([equalities, origin[active]])
         self.sides, self._force = np.concatenate([np.zeros(equalities.size), signs[active]]), np.inf
-        if is_changed and try_true and (exact := self._on_working_set(qp, max(radius, largest(p)))):
-            return exact
         forces = multipliers * signs[active]
-        if equalities.size:
+        if is_changed and try_true and active.size:
+            p, self.working, self.sides, forces, is_minimum = descend_on_faces(
+                qp.hessian, qp.gradient, rows, (lower, upper), p, self.sides, self.working, radius
+            )
+            is_changed = not is_minimum
+        elif equalities.size:
             unbalanced = qp.gradient + qp.hessian @ p + multipliers @ sided[active]
             forces = np.concatenate([-space.coefficients(unbalanced), forces])
         self.is_convexified, self._force = is_changed, largest(qp.gradient) + largest(forces)
@@ -156,16 +157,6 @@ def _inverse_root(hessian: Dense) -> Dense | None:
     if not (factor.definite and (pivots**2 > LEAST_CURVATURE * hessian.diagonal()).all()):
         return None
     return lapack.dtrtrs(factor.lower, np.eye(len(hessian)), lower=1, trans=1)[0]
-
-
-def _convex_inverse_root(hessian: Dense, gradient: Vector, radius: float) -> Dense:
-    """The same for a positive definite matrix with the eigenvectors of ``H``, along none of which a step passes
-    the radius. Negative curvature changes its sign."""
-    curvatures, directions = lapack.dsyev(hessian)[:2]
-    slopes = np.abs(gradient @ directions)
-    least = np.maximum(slopes, 1e-3 * largest(slopes)) / min(radius, 1e8)
-    least = np.maximum(least, LEAST_CURVATURE * largest(curvatures)) if largest(least) else np.ones(least.size)
-    return directions / np.sqrt(np.maximum(np.maximum(curvatures, -FLIP[0] * curvatures), least))
 
 
 def _convex_solution(

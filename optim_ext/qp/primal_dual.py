@@ -7,14 +7,13 @@ from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.qp.interior import Iterate, Layout, Newton
 from optim_ext.qp.program import Ending, QuadraticProgram, Solution
 
-MOST_STEPS = 100
 PATIENCE = 12  # steps without a better error, after which the best iterate is returned
 HOPELESS_MULTIPLIER = 1e12
 DEAR = 1e3  # times the gradient
 
 
 def solve_primal_dual(
-    qp: QuadraticProgram, system: KKTSystem, tolerance: float = 1e-9, radius: float = np.inf
+    qp: QuadraticProgram, system: KKTSystem, tolerance: float = 1e-9, radius: float = np.inf, most_steps: int = 100
 ) -> Solution:
     """A local solution of a program whose data are scaled to a size near 1; or a step that outgrew ``radius``.
 
@@ -26,7 +25,7 @@ def solve_primal_dual(
     dear = np.inf if qp.price is None else np.where(qp.price > DEAR * max(largest(qp.gradient), 1.0), qp.price, np.inf)
     iterate = best = _cold_start(qp, layout, np.isinf(dear))
     least_error, patience, shift = np.inf, PATIENCE, 0.0
-    for _ in range(MOST_STEPS):
+    for _ in range(most_steps):
         if (np.abs(iterate.y) > dear / 2).any():  # it cannot be met, and from this start the steps would jam
             iterate, dear, least_error = _cold_start(qp, layout, True), np.inf, np.inf
         newton.linearise(iterate)

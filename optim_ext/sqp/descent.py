@@ -14,7 +14,7 @@ from optim_ext.problem.status import Status
 from optim_ext.qp.primal_dual import pushed_inside
 from optim_ext.sqp.barrier_steps import PUSH, BarrierSteps
 from optim_ext.sqp.curvature import Curvature
-from optim_ext.sqp.exact_steps import ActiveSetSteps
+from optim_ext.sqp.exact_steps import ActiveSetSteps, fitted_multipliers
 from optim_ext.sqp.restoration import Restoration, Restored
 from optim_ext.sqp.saddle import leave_saddle
 from optim_ext.sqp.scaling import choose_scaling
@@ -51,6 +51,7 @@ class Descent:
         self.steps = self._new_steps()
         self._restoration: Restoration | None = None
         self._was_convex, self._saddles = False, 0
+        self._reviewed, self._next_review = (np.inf, np.inf), monitor.iterations + 5
 
     def run(self) -> Outcome:
         monitor, last = self.monitor, self.monitor.iterations + self.strategy.patience
@@ -63,6 +64,8 @@ class Descent:
                 continue
             if monitor.seems_unbounded():
                 return monitor.failed(Status.UNBOUNDED)
+            if self._is_stagnant(verdict) and self._passes_at_limit():
+                return monitor.succeeded()
             if monitor.iterations >= last:
                 return monitor.failed(Status.STALLED)
             if not self._take_step(verdict) and (outcome := self._recover()):
@@ -101,11 +104,11 @@ class Descent:
         distance = self._restoration.distance(self.point)
         if distance < 1e-5 and self.problem.sharpen(self.point):
             return None
-        if distance < 1e-7 and monitor.passes_at_limit():
+        if distance < 1e-7 and self._passes_at_limit():
             return monitor.succeeded()
         if monitor.latest.verdict.feasible or not distance:
             return monitor.failed(Status.STALLED)
-        self.point, ending = self._restoration.run(self.point, T("goal", 0.1) * distance)
+        self.point, ending = self._restoration.run(self.point, T("goal", 0.1) * distance, self.strategy.patience / T("rpat", 8))
         if ending is Restored.INFEASIBLE:
             return monitor.infeasible(self._restoration.excess(self.point))
         if ending is Restored.STUCK:
@@ -117,6 +120,26 @@ class Descent:
             self.y = np.zeros(self.problem.m)
             self.steps = self._new_steps()
         return None
+
+    def _is_stagnant(self, verdict: Verdict) -> bool:
+        """Whether the last several iterations have gained next to nothing. It says so less and less often."""
+        iteration = self.monitor.iterations
+        if iteration < self._next_review or not verdict.feasible:
+            return False
+        f, error = self._reviewed
+        self._reviewed, self._next_review = (self.point.f, verdict.error), iteration + 5 + iteration // 10
+        scale = max(abs(self.monitor.start.f - self.point.f), 1 / self.scaling.objective)
+        return verdict.error > 0.1 * error and abs(f - self.point.f) < T("stag", 1e-8) * scale
+
+    def _passes_at_limit(self) -> bool:
+        """Near dependent rows the subproblem's multipliers lag behind, so the best-fitting ones are tried too."""
+        if self.problem.small and self.problem.m:
+            qp = self.scaling.program(self.problem, self.point, np.eye(self.problem.n))
+            fitted = fitted_multipliers(qp, self.monitor.backend)
+            error = self.monitor.latest.verdict.error
+            if self.monitor.judge(self.point, self.scaling.user_multipliers(fitted)).error > error:
+                self.monitor.judge(self.point, self.y)
+        return self.monitor.passes_at_limit()
 
     def _leave_saddle(self) -> bool:
         if self._was_convex or not self.hessians.is_exact or self._saddles >= MOST_SADDLES:

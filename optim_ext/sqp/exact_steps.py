@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Vector
+from optim_ext.linalg.arrays import TINY, Vector, largest
 from optim_ext.linalg.sparse import Backend
 from optim_ext.qp.active_set import ActiveSetSolver
 from optim_ext.qp.program import Ending, QuadraticProgram, Solution
 from optim_ext.sqp.step import Step
 from optim_ext.sqp.tune import T
+
+ACTIVE = 1e-7  # the scaled distance of a limit that counts as met
 
 
 class ActiveSetSteps:
@@ -17,7 +19,7 @@ class ActiveSetSteps:
         self._solver, self._y = ActiveSetSolver(backend), y
 
     def compute(self, qp: QuadraticProgram, radius: float) -> Step | None:
-        from optim_ext.qp import active_set; active_set.FLIP[0] = T('flip', 1.0)
+        from optim_ext.qp import face_descent; face_descent.FLIP[0] = T('flip', 0.1)
         solution = self._solver.solve(qp, T('qprad', 1.0) * radius)
         if solution.ending is Ending.INCONSISTENT:
             return None
@@ -41,3 +43,12 @@ def step_of(qp: QuadraticProgram, solution: Solution, is_convex: bool) -> Step:
     slack_change = np.minimum(np.maximum(qp.row_lower, motion), qp.row_upper) - slack
     slope, curvature = float(qp.gradient @ p), float(p @ (qp.hessian @ p))
     return Step(p, solution.y, -slack, slack_change, motion - slack_change, slope, curvature, is_convex=is_convex)
+
+
+def fitted_multipliers(qp: QuadraticProgram, backend: Backend) -> Vector:
+    """The multipliers of the active limits that best balance the gradient. The Hessian of ``qp`` is the identity."""
+    lower, row_lower = (np.where(limit > -ACTIVE, 0.0, -np.inf) for limit in (qp.lower, qp.row_lower))
+    upper, row_upper = (np.where(limit < ACTIVE, 0.0, np.inf) for limit in (qp.upper, qp.row_upper))
+    size = largest(qp.gradient) + TINY
+    cone = QuadraticProgram(qp.hessian, qp.gradient / size, lower, upper, qp.jacobian, row_lower, row_upper)
+    return size * ActiveSetSolver(backend).solve(cone).y

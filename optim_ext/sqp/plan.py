@@ -18,16 +18,28 @@ def solve(problem: Problem, start: Point, monitor: Monitor, qp_solver: str = "au
     hessians = Hessians(problem)
     if qp_solver == "auto":
         qp_solver = "active-set" if problem.small and not problem.keep_feasible.any() else "primal-dual"
+    second = "primal-dual" if qp_solver == "active-set" else qp_solver
     true = hessians.is_wanted or not problem.small
-    plan = [Strategy(qp_solver, true, 100 + 3 * problem.n if problem.small else np.inf)]
-    if T("plan", 0):
-        plan += [Strategy(qp_solver, True, 200), Strategy("primal-dual", True, 1000), Strategy(qp_solver, True)]
-    point, y = start, np.zeros(problem.m)
-    for strategy in plan:
+    patience = T("pat", 50) + T("patn", 2) * problem.n if problem.small else 500
+    plan = [(Strategy(qp_solver, true, patience), "start")]
+    if T("plan", 1):
+        plan += [(Strategy(qp_solver, True, patience), "last")]
+        plan += [(Strategy(second, True, 4 * patience), "start")] * (second != qp_solver)
+        plan += [(Strategy(qp_solver, True, 2 * patience), "best"), (Strategy(second, True), "best")]
+    point, y, infeasible = start, np.zeros(problem.m), None
+    for strategy, origin in plan:
+        if origin == "last" and true and not monitor.latest.verdict.feasible and second != qp_solver:
+            continue
+        if origin == "start":
+            point, y = start, np.zeros(problem.m)
+        elif origin == "best":
+            point, y = monitor.best.point, monitor.best.verdict.y
         if DEBUG: print("====", strategy)
         descent = Descent(monitor, hessians, strategy, point, y, guess_units(problem, point))
         outcome = descent.run()
         if outcome.status in (Status.SUCCESS, Status.UNBOUNDED):
-            break
+            return outcome
+        if outcome.status is Status.INFEASIBLE and (infeasible is None or outcome.point.violation < infeasible.point.violation):
+            infeasible = outcome
         point, y = descent.point, descent.y
-    return outcome
+    return infeasible if infeasible and not monitor.best.verdict.feasible else monitor.failed(Status.STALLED)

@@ -42,7 +42,7 @@ class Restoration:
     def excess(self, point: Point) -> Vector:
         return self._scaling.rows * self._problem.excess(point.c)
 
-    def run(self, point: Point, goal: float) -> tuple[Point, Restored]:
+    def run(self, point: Point, goal: float, patience: float) -> tuple[Point, Restored]:
         """Iterates until the distance from feasibility is down to ``goal``. The point returned has been judged."""
         monitor, no_multipliers, slow = self._monitor, np.zeros(self._problem.m), 0
         while True:
@@ -59,7 +59,7 @@ class Restoration:
             monitor.advance()
             if monitor.judge(point, no_multipliers).feasible or after <= goal:
                 return point, Restored.REDUCED
-            if slow > 100:
+            if slow > patience:
                 return point, Restored.STUCK
 
     def _is_stationary(self, point: Point, tolerance: float = STATIONARY) -> bool:
@@ -91,7 +91,7 @@ class Restoration:
             soft = QuadraticProgram(
                 hessian, np.zeros(problem.n), *limits, qp.jacobian, *row_limits, softness=np.ones(problem.m)
             )
-            p = solve_primal_dual(soft, self._system, 1e-10).p
+            p = solve_primal_dual(soft, self._system, 1e-10, most_steps=25).p
             predicted = 1 - float(np.sum(soft.excess(p) ** 2)) - (0.0 if curvature is None else p @ (curvature @ p))
             ratio, length = -1.0, distance * largest(p / sizes)
             if predicted > 0:
