@@ -9,8 +9,7 @@ from optim_ext.adapter.build import Arguments, differentiated_start, pose
 from optim_ext.adapter.options import positive
 from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.problem.calls import Session
-from optim_ext.problem.derivative_check import DerivativeCheck, WrongEntry
-from optim_ext.problem.sparsity import generic_probes
+from optim_ext.problem.derivative_check import DerivativeCheck, WrongEntry, next_to
 
 MOST_ENTRIES = 50  # for each function
 
@@ -52,7 +51,7 @@ def check(given: Arguments, rtol: float) -> DerivativeReport:
         if not supplied:
             raise ValueError("there is no derivative to check: give jac, hess or hessp, or a constraint that has one")
         x = differentiated_start(problem, posed.start).x
-        places: list[tuple[Vector, str]] = [(x, ""), (next(generic_probes(problem.domain, x))[0], " (next to x0)")]
+        places: list[tuple[Vector, str]] = [(x, ""), (next_to(problem, x), " (next to x0)")]
         for k in supplied:
             for place, remark in places:
                 found = list(islice(DerivativeCheck(problem, k, place, tolerance, True).wrong_entries(), MOST_ENTRIES))

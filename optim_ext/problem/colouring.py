@@ -30,10 +30,10 @@ class Colouring:
 def coloured(rows: Indices, columns: Indices, width: int) -> Colouring:
     """A greedy colouring, which takes the columns in their order: that is the best one for a band."""
     shared = np.bincount(rows)[rows] > 1  # an entry that is alone in its row is in nobody's way
-    conflicts = ones_at(columns[shared], rows[shared], (width, int(rows.max(initial=0)) + 1))
-    contested = np.flatnonzero(np.diff(conflicts.indptr))
-    rows_of, starts = conflicts.indices.tolist(), [*conflicts.indptr[contested].tolist(), conflicts.nnz]
-    taken, chosen = [0] * conflicts.shape[1], []  # for each row, a bit for each colour that it has met
+    lengths = np.bincount(columns[shared], minlength=width)
+    contested = np.flatnonzero(lengths)
+    rows_of, starts = rows[shared][_order(columns[shared])].tolist(), [0, *lengths[contested].cumsum().tolist()]
+    taken, chosen = [0] * (int(rows.max(initial=0)) + 1), []  # for each row, a bit for each colour that it has met
     for start, end in pairwise(starts):
         met, own_rows = 0, rows_of[start:end]
         for row in own_rows:
@@ -54,7 +54,10 @@ def ones_at(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Sparse:
 
 def _members(labels: Indices) -> list[Indices]:
     """The positions of each label that occurs, in the order of the labels."""
-    if not labels.size:
-        return []
-    order = np.argsort(labels.astype(np.min_scalar_type(labels.max())), kind="stable")  # short keys sort by radix
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    order, counts = _order(labels), np.bincount(labels)
+    return [order[start:end] for start, end in pairwise([0, *counts[counts > 0].cumsum().tolist()])]
+
+
+def _order(labels: Indices) -> Indices:
+    short = labels.astype(np.min_scalar_type(labels.max(initial=0)))  # NumPy sorts these by radix
+    return short.argsort(kind="stable")

@@ -26,8 +26,7 @@ from optim_ext.problem.sparsity import (
 MOST_COLOURS = 120  # each costs a gradient for each Hessian: beyond this, a limited-memory model is the better buy
 GUESSED_COLOURS = 40  # a guess that needs more is not worth trying
 MOST_HUBS = 30
-STALE = 1e-4  # the relative error in a predicted change of slope at which the derivatives are measured again
-MISPREDICTION = 1e-3  # ... and at which the pattern is suspect
+SUSPECT, NOISY = 10, 100  # errors in a predicted change, as multiples of the slopes' accuracy
 CHECK_EVERY = 4  # measurements
 MOST_REPAIRS = 3  # at one point
 FEW_SUSPECTS = 30
@@ -44,6 +43,7 @@ class Curvature:
         self._is_hub = np.zeros(slopes.problem.n, bool)
         self._tensor: Sparse  # the derivative of each slope by each variable
         self._colouring: Colouring | None = None  # its entries are in the order of the tensor's
+        self._unpruned: Colouring | None = None  # the guess, with the entries that were too weak to show at first
         self._measured_at: tuple[Vector, Vector | None] | None = None  # the point, and the slopes there
         self._measurements = self._turn = 0
         self.version = 0  # goes up when the entries change
@@ -87,6 +87,7 @@ class Curvature:
             colouring = self._coloured(sp.csr_array(guess.shape))
         present = colouring.pick(response.affected(colouring.groups)) > 0
         rows, columns = colouring.rows[present], colouring.columns[present]
+        self._unpruned = None if present.all() else colouring
         worth_recolouring = present.size > 1.2 * rows.size
         self._adopt(
             coloured(rows, columns, x.size) if worth_recolouring else Colouring(rows, columns, colouring.colours)
@@ -101,9 +102,9 @@ class Curvature:
         (then, before), now = self._measured_at, self._slopes.latest
         if now is None or before is None:
             response = self._slopes.response(x, self._steps(x), weights)
-            return not self._mispredicted(response.steps, response.along(response.steps), 0.0, STALE).any()
+            return not self._mispredicted(response.steps, response.along(response.steps), 0.0).any()
         noise = self._rounding(x, now) + 4 * self._slopes.latest_noise
-        return not self._mispredicted(x - then, now - before, noise, STALE).any()
+        return not self._mispredicted(x - then, now - before, noise).any()
 
     def _measure(self, x: Vector, weights: Vector, checks: int, is_guess: bool = False) -> bool:
         assert self._colouring is not None
@@ -121,17 +122,21 @@ class Curvature:
         x, slopes, self._turn = response.x, self._slopes, self._turn + 1
         offset = response.steps * (2 * np.abs(scattered(x.size, self._turn)) - 1)
         change, noise = response.along(offset), self._rounding(x, response.values) + 4 * response.noise
-        suspects = np.flatnonzero(self._mispredicted(offset, change, noise, MISPREDICTION))
+        suspects = np.flatnonzero(self._mispredicted(offset, change, noise, SUSPECT))
         if not suspects.size:
             return False
         wide = slopes.response(x, uneven_steps(self._domain, x, max(REACHES[0], 10 * slopes.step)), weights)
         if lacks_entries(wide, self._tensor, suspects, self._turn):
+            if self._unpruned is not None and not is_guess:
+                self._adopt(self._unpruned)
+                self._unpruned = None
+                return True
             # Where a guess is often wrong, it also passes here and there by chance.
             is_poor = is_guess and suspects.size > FEW_SUSPECTS
             self._extend(wide, np.flatnonzero(change) if is_poor else suspects, replace=is_guess)
             return True
         # The pattern is right. If most of the slopes are badly mispredicted all the same, they are noisy.
-        wrong = np.count_nonzero(self._mispredicted(offset, change, noise, 10 * MISPREDICTION))
+        wrong = np.count_nonzero(self._mispredicted(offset, change, noise, NOISY))
         if wrong > np.count_nonzero(np.diff(self._tensor.indptr)) / 4 and slopes.step < LONGEST_STEP:
             slopes.step = LONGEST_STEP
             return True
@@ -144,7 +149,7 @@ class Curvature:
         hubs = np.flatnonzero(self._is_hub)
         if hubs.size > MOST_HUBS:
             raise TooDense
-        old = self._colouring
+        old, self._unpruned = self._colouring, None
         kept = np.isin(old.rows, suspects if replace else [], invert=True) & ~self._of_hubs[old.rows]
         found, own = ~self._of_hubs[rows], np.flatnonzero(self._of_hubs)
         rows = np.concatenate([old.rows[kept], rows[found], np.repeat(own, hubs.size)])
@@ -176,8 +181,8 @@ class Curvature:
         """Marks the slopes by the hubs. Only their derivatives by the hubs are kept, so they predict nothing."""
         return self._is_hub[self._slopes.columns]
 
-    def _mispredicted(self, offset: Vector, change: Vector, noise: Vector | float, tolerance: float) -> Mask:
-        allowed = tolerance * (absolute(self._tensor) @ np.abs(offset)) + noise
+    def _mispredicted(self, offset: Vector, change: Vector, noise: Vector | float, times: float = 1) -> Mask:
+        allowed = times * self._slopes.accuracy * (absolute(self._tensor) @ np.abs(offset)) + noise
         wrong = np.abs(change - self._tensor @ offset) > allowed
         return wrong & ~self._of_hubs if self._is_hub.any() else wrong
 

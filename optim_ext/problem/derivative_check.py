@@ -13,7 +13,7 @@ import numpy as np
 
 from optim_ext.linalg.arrays import EPS, Dense, Indices, Matrix, Vector, absolute, is_operator, scattered
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.sparsity import generic_probes, outputs_at, uneven_steps
+from optim_ext.problem.sparsity import outputs_at, uneven_steps
 
 LONGEST_STEP = 1e-2  # relative to each variable
 RUNGS = 10.0 ** -np.arange(7)
@@ -112,9 +112,13 @@ class DerivativeCheck:
         return (output,) * (self._function.size > 1) + tuple(self._domain.free[list(variables)].tolist())
 
 
+def next_to(problem: Problem, x: Vector) -> Vector:
+    return problem.domain.inward(x, uneven_steps(problem.domain, x, LONGEST_STEP / 10, turn=1))
+
+
 def blame(problem: Problem, x: Vector) -> str:
     """A sentence that names a wrong derivative, for a run that failed at ``x``; empty if there is none."""
-    nearby, _ = next(generic_probes(problem.domain, x))  # x itself may be a kink, where no derivative is right
+    nearby = next_to(problem, x)  # x itself may be a kink, where no derivative is right
     for k in range(len(problem.functions)):
         for entry in DerivativeCheck(problem, k, nearby, BLAMED_ERROR, thorough=False).wrong_entries():
             return f"A supplied derivative seems wrong: near x, {entry}. optim_ext.check_derivatives lists any others."

@@ -50,7 +50,11 @@ class Differencer:
             (_, slopes, steps), self._measured = self._measured, None
         else:
             slopes, _, steps = self._derivatives(x, values, columns, steps)
-        return slopes.T, self._error(x, values, slopes, steps)
+        sizes = np.abs(slopes)
+        terms = np.abs(values) + np.abs(x) @ sizes
+        if self._blind is not None:
+            self._blind = self._blind & (sizes * steps[:, None] <= VISIBLE * terms).all(axis=1)
+        return slopes.T, self._error(terms, steps)
 
     def sharpen(self, x: Vector, values: Vector) -> None:
         """Goes over to central differences, with steps fitted to the noise and the curvature at ``x``."""
@@ -180,16 +184,13 @@ class Differencer:
         rises = self.function.value.batch(points, lambda result: np.imag(np.ravel(result)).astype(float))
         return np.array(rises).T / steps
 
-    def _error(self, x: Vector, values: Vector, slopes: Dense, steps: Vector) -> DifferenceError:
-        sizes = np.abs(slopes)
-        terms = np.abs(values) + np.abs(x) @ sizes
+    def _error(self, terms: Vector, steps: Vector) -> DifferenceError:
+        """``terms`` is the size of what is summed in each output."""
         noise = EPS * terms
         if self._noise is not None:  # noise that came with large outputs goes with them
             noise = np.maximum(noise, self._noise * np.minimum((terms + TINY) / (self._noisy_values + TINY), 1.0))
-        if self._blind is not None:
-            self._blind = self._blind & (sizes * steps[:, None] <= VISIBLE * terms).all(axis=1)
-            if not self._blind.any():
-                self._blind = None
+        if self._blind is not None and not np.count_nonzero(self._blind):
+            self._blind = None
         return DifferenceError(noise, steps, not self.central, self._blind)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite
+from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite, largest
 from optim_ext.problem.differences import Differencer
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
@@ -16,6 +16,7 @@ SEARCHED = 150  # with more variables than this, a search for the pattern costs 
 WATCHED = 25  # with at least this many, the first few dense Jacobians are watched for one
 SIGHTINGS = 3
 TRIAL_STEPS = 10.1  # forward steps: far enough to show in single precision, too near for curvature to show
+GROWTH = 10.0  # of noisy outputs, after which their noise is measured again: it may have grown with them
 HARMLESS_NOISE = 1e5  # times rounding error: this leaves three digits in a forward difference
 
 
@@ -23,20 +24,27 @@ class Differences:
     def __init__(self, function: Function, domain: Domain) -> None:
         self._differencer = Differencer(function, domain)
         self.pattern: JacobianPattern | None = None
-        self._is_first = True
+        self._is_first = self._is_untried = True
+        self._swamped_at = np.inf  # the size of the outputs when their noise was found to matter
         self._seen: list[Dense] | None = [] if WATCHED <= domain.free.size <= SEARCHED else None
 
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
-        function, domain, is_first = self._differencer.function, self._differencer.domain, self._is_first
-        if is_first:
+        function, domain = self._differencer.function, self._differencer.domain
+        if self._is_first:
             self._use(pattern_of(function, domain, x, detect=x.size > SEARCHED))
         elif self._seen is not None and len(self._seen) == SIGHTINGS:
             self._use(pattern_seen_in(self._seen, function, domain, x))
             self._seen = None
-        (jacobian, error), self._is_first = self._differencer.jacobian(x, values), False
-        if is_first and error is not None and self._is_swamped(x, values, jacobian, error):
+        if self._swamped_at < np.inf and largest(values) > GROWTH * self._swamped_at:
+            self._swamped_at = largest(values)
             self.sharpen(x, values)
-            return self._differencer.jacobian(x, values)
+        (jacobian, error), self._is_first = self._differencer.jacobian(x, values), False
+        if self._is_untried and error is not None and np.count_nonzero(values):  # noise often vanishes with the values
+            self._is_untried = False
+            if self._is_swamped(x, values, jacobian, error):
+                self._swamped_at = largest(values)
+                self.sharpen(x, values)
+                return self._differencer.jacobian(x, values)
         if self._seen is not None and is_finite(jacobian):
             self._seen.append(jacobian)
         return jacobian, error

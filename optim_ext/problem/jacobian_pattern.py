@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from optim_ext.linalg.arrays import EPS, Dense, Indices, Mask, Sparse, Vector, is_finite, row_indices, with_data
+from optim_ext.linalg.arrays import EPS, Dense, Indices, Mask, Matrix, Sparse, Vector, is_finite, row_indices, with_data
 from optim_ext.problem.colouring import coloured, ones_at
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
@@ -37,6 +37,13 @@ class JacobianPattern:
     def matrix(self, slopes: Vector) -> Sparse:
         """The Jacobian, from the slopes of the coloured entries."""
         return with_data(self._template, np.concatenate([slopes, self._constant.data])[self._template.data])
+
+    def slopes_in(self, jacobian: Matrix) -> Vector:
+        """The inverse of ``matrix``. The Jacobian may be dense, or older than the pattern."""
+        rows, columns = self.colouring.rows, self.colouring.columns
+        if not isinstance(jacobian, np.ndarray) and jacobian.indices is self._template.indices:
+            return np.bincount(self._template.data, jacobian.data)[: rows.size]
+        return jacobian[rows, columns] if rows.size else np.zeros(0)
 
     def keep_constant(self, response: Response, rows: Indices) -> None:
         """Measures these rows one variable at a time, and presumes them linear."""

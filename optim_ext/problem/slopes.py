@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from optim_ext.linalg.arrays import EPS, TINY, Indices, Matrix, Vector
+from optim_ext.linalg.arrays import EPS, TINY, Indices, Matrix, Vector, absolute
 from optim_ext.linalg.pattern import entry_keys as entry_keys
 from optim_ext.linalg.pattern import same_pattern as same_pattern
 from optim_ext.problem.colouring import Colouring
@@ -25,6 +25,7 @@ LONGEST_VALUE_STEP = 2e-2  # relative; it suits single precision
 
 class Slopes(ABC):
     step = 1e-6  # relative; longer than rounding error needs, since Newton's method forgives truncation, not noise
+    accuracy = 1e-4  # the relative error in a predicted change at which the second derivatives are measured again
     is_weighted = False  # whether the multipliers are already in the entries
 
     def __init__(self, problem: Problem, k: int) -> None:
@@ -91,6 +92,7 @@ class DifferencedSlopes(Slopes):
     """Forward differences with long steps, which stay the same while the point moves so that their bias cancels."""
 
     step = EPS**0.25
+    accuracy = 5e-3  # each colour costs a whole differenced Jacobian
     _colouring: Colouring | None = None
     _noise: Vector  # in each output
 
@@ -102,8 +104,8 @@ class DifferencedSlopes(Slopes):
             rows, columns = np.indices(jacobian.shape).reshape(2, -1)
             self._colouring = Colouring(rows, columns, np.arange(point.x.size))
         self.rows, self.columns = self._colouring.rows, self._colouring.columns
-        self.latest = jacobian[self.rows, self.columns] if self.rows.size else np.zeros(0)
-        terms = np.abs(self.problem.values_of(self.k, point)) + abs(jacobian) @ self.domain.sizes(point.x)
+        self.latest = jacobian.ravel() if pattern is None else pattern.slopes_in(jacobian)
+        terms = np.abs(self.problem.values_of(self.k, point)) + absolute(jacobian) @ self.domain.sizes(point.x)
         self._noise = EPS * terms
         if (error := point.errors.get(self.k)) is not None:
             self._noise = np.maximum(self._noise, error.noise)

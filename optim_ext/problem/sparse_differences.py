@@ -36,7 +36,6 @@ class SparseDifferencer(Differencer):
         super().__init__(function, domain)
         self.pattern = pattern
         self._evaluate = partial(outputs_at, function, domain)
-        self._unseen, self._blind = self._blind, None
         self._turn = 0
 
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
@@ -54,7 +53,6 @@ class SparseDifferencer(Differencer):
 
     def sharpen(self, x: Vector, values: Vector) -> None:
         self._try_idle_variables(x, values)
-        self._unseen = None
         super().sharpen(x, values)
 
     def _calibration(
@@ -81,12 +79,11 @@ class SparseDifferencer(Differencer):
         else:
             slopes, _, steps[columns] = self._derivatives(x, values, columns, steps[columns])
         jacobian = self.pattern.matrix(slopes.ravel())
-        error = self._error(x, values, jacobian.T, steps)
-        if self._unseen is not None:
-            rows, columns = row_indices(jacobian), jacobian.indices
-            visible = np.abs(jacobian.data) * steps[columns] > VISIBLE / EPS * error.noise[rows]
-            self._unseen = error.blind = self._unseen & (np.bincount(columns[visible], minlength=x.size) == 0)
-        return jacobian, error
+        terms = np.abs(values) + absolute(jacobian) @ np.abs(x)
+        if self._blind is not None:
+            visible = np.abs(jacobian.data) * steps[jacobian.indices] > VISIBLE * terms[row_indices(jacobian)]
+            self._blind = self._blind & (np.bincount(jacobian.indices[visible], minlength=x.size) == 0)
+        return jacobian, self._error(terms, steps)
 
     def _changes(self, x: Vector, values: Vector, columns: Indices, offsets: Vector) -> tuple[Vector, Dense]:
         """``columns`` names a variable once for each of its entries."""

@@ -21,6 +21,7 @@ from optim_ext.problem.function import Function
 
 # Relative steps: long enough to show a weak dependence. The shorter ones are for a function with an edge nearby.
 REACHES = (1e-3, 1e-5, 1e-7)
+GENERIC_DISTANCE = 50  # in steps: far enough for terms of third and fourth order to show
 SPLIT_BITS = 2  # quarters cost as many evaluations as halves, and half as many colourings
 SUSPECTS_TRIED = 3
 
@@ -88,7 +89,7 @@ def generic_probes(domain: Domain, x: Vector) -> Iterator[tuple[Vector, Vector]]
     """Points near ``x``, with steps from them, ever closer in. At a start such as 0, many entries vanish by chance."""
     centre = domain.clip(x + 0.1 * (domain.anchor - x)) if domain.guards else x
     for reach in REACHES:
-        base = centre + uneven_steps(domain, centre, reach, turn=1)
+        base = centre + uneven_steps(domain, centre, GENERIC_DISTANCE * reach, turn=1)
         yield base, uneven_steps(domain, base, reach)
 
 

@@ -49,6 +49,7 @@ def assert_close(found, expected, tolerance=1e-6):
 def test_entries_that_vanish_at_the_start_are_found(scheme, calls, error):
     problem = posed(chain, np.zeros(N), jac=scheme)
     assert jacobian_at(problem, np.zeros(N))[1] < 60
+    jacobian_at(problem, X / 2)
     jacobian, spent = jacobian_at(problem, X)
     assert sp.issparse(jacobian)
     assert spent == calls
