@@ -13,7 +13,7 @@ import numpy as np
 
 from optim_ext.linalg.arrays import EPS, Dense, Indices, Matrix, Vector, absolute, is_operator, scattered
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.sparsity import outputs_at, uneven_steps
+from optim_ext.problem.sparsity.probes import outputs_at, uneven_steps
 
 LONGEST_STEP = 1e-2  # relative to each variable
 RUNGS = 10.0 ** -np.arange(7)

@@ -6,11 +6,11 @@ from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite, largest
 from optim_ext.problem.differences import Differencer
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
-from optim_ext.problem.jacobian_pattern import JacobianPattern, pattern_of, pattern_seen_in
 from optim_ext.problem.noise import GROSS, measure_noise
 from optim_ext.problem.point import DifferenceError
-from optim_ext.problem.sparse_differences import SparseDifferencer
-from optim_ext.problem.sparsity import outputs_at
+from optim_ext.problem.sparsity.jacobian import SparseDifferencer
+from optim_ext.problem.sparsity.jacobian_pattern import JacobianPattern, pattern_of, pattern_seen_in
+from optim_ext.problem.sparsity.probes import outputs_at
 
 SEARCHED = 150  # with more variables than this, a search for the pattern costs less than one dense Jacobian
 WATCHED = 25  # with at least this many, the first few dense Jacobians are watched for one
@@ -21,6 +21,8 @@ HARMLESS_NOISE = 1e5  # times rounding error: this leaves three digits in a forw
 
 
 class Differences:
+    """The differenced Jacobians of one function, in the course of a run."""
+
     def __init__(self, function: Function, domain: Domain) -> None:
         self._differencer = Differencer(function, domain)
         self.pattern: JacobianPattern | None = None
@@ -29,16 +31,11 @@ class Differences:
         self._seen: list[Dense] | None = [] if WATCHED <= domain.free.size <= SEARCHED else None
 
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
-        function, domain = self._differencer.function, self._differencer.domain
-        if self._is_first:
-            self._use(pattern_of(function, domain, x, detect=x.size > SEARCHED))
-        elif self._seen is not None and len(self._seen) == SIGHTINGS:
-            self._use(pattern_seen_in(self._seen, function, domain, x))
-            self._seen = None
+        self._seek_pattern(x)
         if self._swamped_at < np.inf and largest(values) > GROWTH * self._swamped_at:
             self._swamped_at = largest(values)
             self.sharpen(x, values)
-        (jacobian, error), self._is_first = self._differencer.jacobian(x, values), False
+        jacobian, error = self._differencer.jacobian(x, values)
         if self._is_untried and error is not None and np.count_nonzero(values):  # noise often vanishes with the values
             self._is_untried = False
             if self._is_swamped(x, values, jacobian, error):
@@ -74,7 +71,12 @@ class Differences:
         noise = measure_noise(lambda points: np.array(list(outputs_at(function, domain, points))), x, values, domain)
         return bool((noise > HARMLESS_NOISE * error.noise)[suspects].any())
 
-    def _use(self, pattern: JacobianPattern | None) -> None:
+    def _seek_pattern(self, x: Vector) -> None:
+        function, domain, pattern = self._differencer.function, self._differencer.domain, None
+        if self._is_first:
+            pattern, self._is_first = pattern_of(function, domain, x, detect=x.size > SEARCHED), False
+        elif self._seen is not None and len(self._seen) == SIGHTINGS:
+            pattern, self._seen = pattern_seen_in(self._seen, function, domain, x), None
         if pattern is not None:
             self.pattern, self._seen = pattern, None
-            self._differencer = SparseDifferencer(self._differencer.function, self._differencer.domain, pattern)
+            self._differencer = SparseDifferencer(function, domain, pattern)

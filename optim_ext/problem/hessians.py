@@ -5,10 +5,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from optim_ext.linalg.arrays import EPS, Matrix, Sparse, Vector, is_finite, is_operator, largest, summed, to_dense
-from optim_ext.problem.curvature import TooDense
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import SMALL, Problem
-from optim_ext.problem.sparse_hessian import SparseHessian
+from optim_ext.problem.sparsity.hessian import SparseHessian
+from optim_ext.problem.sparsity.second_derivatives import TooDense
 
 
 class Hessians:

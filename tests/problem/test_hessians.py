@@ -78,13 +78,19 @@ def test_the_users_pattern_is_taken_and_repaired(complete):
     assert prober.spent < 60 or not complete
 
 
-def test_dense_rows_cost_a_colour_each():
+@pytest.mark.parametrize("is_given", [False, True])
+def test_dense_rows_cost_a_colour_each(is_given):
     matrix = sp.diags_array(X).tolil()
     for hub in (3, 200):
         matrix[hub, :] = matrix[:, hub] = X + hub
     matrix = sp.csr_array(matrix + matrix.T)
-    prober = Prober(lambda x: x @ (matrix @ x) / 2 + (x**4).sum(), jac=lambda x: matrix @ x + 4 * x**3)
+    prober = Prober(
+        lambda x: x @ (matrix @ x) / 2 + (x**4).sum(),
+        jac=lambda x: matrix @ x + 4 * x**3,
+        options={"hess_sparsity": matrix if is_given else None},
+    )
     prober.at(X)
+    assert prober.spent < (20 if is_given else N)
     assert_close(prober.at(2 * X), matrix + sp.diags_array(48 * X**2), 1e-7)
     assert prober.spent == 4
 

@@ -6,14 +6,14 @@ right for separable functions, bands and regular meshes.
 """
 
 import numpy as np
-import scipy.sparse as sp
 
 from optim_ext.linalg.arrays import Indices, Sparse
-from optim_ext.problem.colouring import ones_at
-from optim_ext.problem.sparsity import Response, spread_over
+from optim_ext.problem.sparsity.colouring import ones_at
+from optim_ext.problem.sparsity.probes import Response, spread_over
 
 SHORT_ROW = 12
 SAMPLED_COLUMNS = 6
+WIDEST_STENCIL = 16  # offsets on one side
 MOST_NEIGHBOURS = 64  # a variable that interacts with more than this many is a hub; if most do, the Hessian is dense
 
 
@@ -28,7 +28,7 @@ def guess_pattern(rows: Indices, columns: Indices, response: Response, given: Sp
     if not long.size:
         return guess
     if given is not None:
-        return guess + ones_at(long, columns[long], shape) @ sp.csr_array(given + given.T, dtype=bool)
+        return guess + ones_at(long, columns[long], shape) @ given
     sample, votes, crowded = columns[spread_over(long, SAMPLED_COLUMNS)], np.zeros(n, int), 0
     for variable, affected in zip(sample, response.affected(sample[:, None]), strict=True):
         neighbours = columns[long[affected[long]]]
@@ -36,7 +36,9 @@ def guess_pattern(rows: Indices, columns: Indices, response: Response, given: Sp
         if crowded > SAMPLED_COLUMNS // 2:
             return None
         votes[np.abs(neighbours - variable)] += 1
-    distances = np.flatnonzero(votes > 1 + crowded)[:MOST_NEIGHBOURS]
+    distances = np.flatnonzero(votes > 1 + crowded)
+    if distances.size > WIDEST_STENCIL:
+        return guess
     neighbours = columns[long][:, None] + np.union1d(distances, -distances)
     exists = (neighbours >= 0) & (neighbours < n)
     return guess + ones_at(np.broadcast_to(long[:, None], exists.shape)[exists], neighbours[exists], shape)

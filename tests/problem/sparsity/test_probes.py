@@ -4,8 +4,8 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from optim_ext.problem.colouring import coloured
-from optim_ext.problem.sparsity import Response, find_pattern
+from optim_ext.problem.sparsity.colouring import coloured
+from optim_ext.problem.sparsity.probes import Response, find_pattern
 
 
 def random_pattern(rng, m, n, per_row):

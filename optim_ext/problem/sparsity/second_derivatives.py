@@ -9,11 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from optim_ext.linalg.arrays import EPS, Indices, Mask, Sparse, Vector, absolute, is_finite, row_indices, scattered
-from optim_ext.problem.colouring import Colouring, coloured, ones_at
-from optim_ext.problem.curvature_pattern import MOST_NEIGHBOURS, guess_pattern
 from optim_ext.problem.point import Point
-from optim_ext.problem.slopes import Slopes
-from optim_ext.problem.sparsity import (
+from optim_ext.problem.sparsity.colouring import Colouring, coloured, ones_at
+from optim_ext.problem.sparsity.hessian_guess import MOST_NEIGHBOURS, guess_pattern
+from optim_ext.problem.sparsity.probes import (
     REACHES,
     Response,
     find_pattern,
@@ -22,6 +21,7 @@ from optim_ext.problem.sparsity import (
     signed_steps,
     uneven_steps,
 )
+from optim_ext.problem.sparsity.slopes import Slopes
 
 MOST_COLOURS = 120  # each costs a gradient for each Hessian: beyond this, a limited-memory model is the better buy
 GUESSED_COLOURS = 40  # a guess that needs more is not worth trying
@@ -37,10 +37,13 @@ class TooDense(Exception):
     """The Hessian has too many entries to be worth differencing."""
 
 
-class Curvature:
+class SecondDerivatives:
     def __init__(self, slopes: Slopes, given_pattern: Sparse | None) -> None:
+        """``given_pattern`` is the user's, symmetric."""
         self._slopes, self._domain, self._given_pattern = slopes, slopes.domain, given_pattern
         self._is_hub = np.zeros(slopes.problem.n, bool)
+        if given_pattern is not None:
+            self._is_hub = np.diff(given_pattern.indptr) > MOST_NEIGHBOURS
         self._tensor: Sparse  # the derivative of each slope by each variable
         self._colouring: Colouring | None = None  # its entries are in the order of the tensor's
         self._unpruned: Colouring | None = None  # the guess, with the entries that were too weak to show at first
@@ -54,10 +57,16 @@ class Curvature:
             self._colouring = self._measured_at = None
         if self._colouring is None and not self._discover(point.x):
             return False
-        if not weights.any() or self._still_hold(point.x, weights):
+        if not weights.any():
             return True
+        is_due = (self._measurements + 1) % CHECK_EVERY == 0
+        if self._measured_at is not None:
+            stale = self._stale(*self._measured_at, point.x, weights)
+            if not stale.any():
+                return True
+            is_due |= not np.diff(self._tensor.indptr)[stale].all()  # a slope that was constant has begun to vary
         self._measurements += 1
-        if self._measure(point.x, weights, checks=0 if self._measurements % CHECK_EVERY else MOST_REPAIRS):
+        if self._measure(point.x, weights, checks=MOST_REPAIRS if is_due else 0):
             self._measured_at = point.x, self._slopes.latest
         return self._measured_at is not None  # next to an edge of the function, the last ones must serve
 
@@ -96,15 +105,14 @@ class Curvature:
             self._colouring = None
         return self._colouring is not None
 
-    def _still_hold(self, x: Vector, weights: Vector) -> bool:
-        if self._measured_at is None:
-            return False
-        (then, before), now = self._measured_at, self._slopes.latest
+    def _stale(self, then: Vector, before: Vector | None, x: Vector, weights: Vector) -> Mask:
+        """Marks the slopes whose change since the last measurement is mispredicted."""
+        now = self._slopes.latest
         if now is None or before is None:
             response = self._slopes.response(x, self._steps(x), weights)
-            return not self._mispredicted(response.steps, response.along(response.steps), 0.0).any()
+            return self._mispredicted(response.steps, response.along(response.steps), 0.0)
         noise = self._rounding(x, now) + 4 * self._slopes.latest_noise
-        return not self._mispredicted(x - then, now - before, noise).any()
+        return self._mispredicted(x - then, now - before, noise)
 
     def _measure(self, x: Vector, weights: Vector, checks: int, is_guess: bool = False) -> bool:
         assert self._colouring is not None
@@ -146,21 +154,20 @@ class Curvature:
         assert self._colouring is not None
         rows, columns, long = find_pattern(response, suspects, MOST_NEIGHBOURS)
         self._is_hub[self._slopes.columns[long]] = True
-        hubs = np.flatnonzero(self._is_hub)
-        if hubs.size > MOST_HUBS:
-            raise TooDense
         old, self._unpruned = self._colouring, None
-        kept = np.isin(old.rows, suspects if replace else [], invert=True) & ~self._of_hubs[old.rows]
-        found, own = ~self._of_hubs[rows], np.flatnonzero(self._of_hubs)
-        rows = np.concatenate([old.rows[kept], rows[found], np.repeat(own, hubs.size)])
-        columns = np.concatenate([old.columns[kept], columns[found], np.tile(hubs, own.size)])
+        kept = np.isin(old.rows, suspects if replace else [], invert=True)
+        rows, columns = np.r_[old.rows[kept], rows], np.r_[old.columns[kept], columns]
         self._adopt(self._coloured(ones_at(rows, columns, self._tensor.shape)))
 
     def _coloured(self, pattern: Sparse) -> Colouring:
+        hubs, own = np.flatnonzero(self._is_hub), np.flatnonzero(self._of_hubs)
+        if hubs.size > MOST_HUBS:
+            raise TooDense
+        if hubs.size:
+            between_hubs = ones_at(np.repeat(own, hubs.size), np.tile(hubs, own.size), pattern.shape)
+            pattern = sp.csr_array(sp.diags_array(~self._of_hubs, dtype=bool) @ pattern + between_hubs)
         pattern.sort_indices()
         rows, columns = row_indices(pattern), pattern.indices
-        if not self._is_hub.any():
-            return coloured(rows, columns, pattern.shape[1])
         ordinary = ~self._is_hub[columns]
         colours = coloured(rows[ordinary], columns[ordinary], pattern.shape[1]).colours
         return Colouring(rows, columns, np.where(self._is_hub, colours.max() + np.cumsum(self._is_hub), colours))

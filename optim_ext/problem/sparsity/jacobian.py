@@ -17,13 +17,13 @@ from optim_ext.linalg.arrays import (
     row_indices,
     scattered,
 )
-from optim_ext.problem.colouring import Colouring
 from optim_ext.problem.differences import COMPLEX_STEP, VISIBLE, Differencer, step_factors
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
-from optim_ext.problem.jacobian_pattern import JacobianPattern
 from optim_ext.problem.point import DifferenceError
-from optim_ext.problem.sparsity import REACHES, Response, lacks_entries, outputs_at, signed_steps, uneven_steps
+from optim_ext.problem.sparsity.colouring import Colouring
+from optim_ext.problem.sparsity.jacobian_pattern import JacobianPattern
+from optim_ext.problem.sparsity.probes import REACHES, Response, lacks_entries, outputs_at, signed_steps, uneven_steps
 
 MISPREDICTION = 1e-5  # of a row's terms: a larger error along a random direction makes its pattern suspect
 MOST_REPAIRS = 3  # at one point

@@ -7,17 +7,19 @@ import scipy.sparse as sp
 
 from optim_ext.linalg.arrays import Sparse, Vector, is_operator, row_indices, with_data
 from optim_ext.linalg.pattern import lower_pattern
-from optim_ext.problem.curvature import Curvature, TooDense
-from optim_ext.problem.jacobian_pattern import FEW_ROWS
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.slopes import DifferencedSlopes, OperatorSlopes, Slopes, SuppliedSlopes
+from optim_ext.problem.sparsity.jacobian_pattern import FEW_ROWS
+from optim_ext.problem.sparsity.second_derivatives import SecondDerivatives, TooDense
+from optim_ext.problem.sparsity.slopes import DifferencedSlopes, OperatorSlopes, Slopes, SuppliedSlopes
 
 
 class SparseHessian:
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._parts: dict[int, Curvature] = {}
+        self._problem, self._given_pattern = problem, problem.hessian_pattern
+        if (given := self._given_pattern) is not None:
+            self._given_pattern = sp.csr_array(problem.domain.free_block(given + given.T), dtype=bool)
+        self._parts: dict[int, SecondDerivatives] = {}
         self._versions: dict[int, int] = {}
 
     def at(self, point: Point, weights: Mapping[int, Vector]) -> Sparse | None:
@@ -25,9 +27,7 @@ class SparseHessian:
         problem = self._problem
         for k in weights:
             if k not in self._parts:
-                given = problem.hessian_pattern
-                pattern = None if given is None else problem.domain.free_block(given)
-                self._parts[k] = Curvature(_slopes_of(problem, k, point), pattern)
+                self._parts[k] = SecondDerivatives(_slopes_of(problem, k, point), self._given_pattern)
             if not self._parts[k].refresh(point, weights[k]):
                 return None
         if (versions := {k: self._parts[k].version for k in weights}) != self._versions:

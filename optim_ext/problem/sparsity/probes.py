@@ -15,9 +15,9 @@ import numpy as np
 
 from optim_ext.linalg.arrays import Indices, Mask, Sparse, Vector, scattered
 from optim_ext.problem.calls import BATCH_NUMBERS
-from optim_ext.problem.colouring import Colouring, coloured
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
+from optim_ext.problem.sparsity.colouring import Colouring, coloured
 
 # Relative steps: long enough to show a weak dependence. The shorter ones are for a function with an edge nearby.
 REACHES = (1e-3, 1e-5, 1e-7)

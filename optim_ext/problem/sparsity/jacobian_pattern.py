@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from optim_ext.linalg.arrays import EPS, Dense, Indices, Mask, Matrix, Sparse, Vector, is_finite, row_indices, with_data
-from optim_ext.problem.colouring import coloured, ones_at
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
-from optim_ext.problem.sparsity import Response, find_pattern, generic_probes, outputs_at, spread_over
+from optim_ext.problem.sparsity.colouring import coloured, ones_at
+from optim_ext.problem.sparsity.probes import Response, find_pattern, generic_probes, outputs_at, spread_over
 
 SAMPLED_COLUMNS = 8
 FEW_ROWS = 20  # this many dense rows take no great room

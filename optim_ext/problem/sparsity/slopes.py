@@ -14,10 +14,10 @@ import numpy as np
 from optim_ext.linalg.arrays import EPS, TINY, Indices, Matrix, Vector, absolute
 from optim_ext.linalg.pattern import entry_keys as entry_keys
 from optim_ext.linalg.pattern import same_pattern as same_pattern
-from optim_ext.problem.colouring import Colouring
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.sparsity import Response, generic_probes, outputs_at, signed_steps
+from optim_ext.problem.sparsity.colouring import Colouring
+from optim_ext.problem.sparsity.probes import Response, generic_probes, outputs_at, signed_steps
 
 NO_ENTRIES = np.zeros(0, np.intp)
 LONGEST_VALUE_STEP = 2e-2  # relative; it suits single precision

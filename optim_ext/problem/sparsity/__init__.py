@@ -1,0 +1,1 @@
+"""Sparse derivatives from few evaluations: finding patterns, colouring them, and differencing by colours."""
