@@ -12,6 +12,8 @@ ORDER = 4  # coefficients of the polynomial that stands for the smooth part
 SPACINGS = (1e-7, 1e-5, 1e-3)  # relative to the variables; a wider one is tried while the outputs do not move
 FINE_SPACING = 1e-14
 GROSS = 1e-4  # relative noise that is hard to believe
+SMOOTH_NOISE = 1e4 * EPS
+UNLUCKY = 10.0
 SAFETY = 2.0  # from a standard deviation to a bound
 # Evenly spaced points meet a rounding staircase in step with it and can miss it, so these are jittered.
 FRACTIONS = np.array([0.0, 0.7831, 2.0417, 2.8309, 4.1153, 4.7129, 5.8941, 7.0]) / (POINTS - 1)
@@ -34,8 +36,12 @@ def measure_noise(evaluate: Callable[[list[Vector]], Dense], x: Vector, values: 
         usable = unresolved & np.isfinite(deviation)
         noise[usable] = SAFETY * deviation[usable]
         unresolved &= ~moved
-        if not unresolved.any() or (values.size > 1 and unresolved.mean() < 0.5):
+        # A few outputs that stand still among smooth ones are constants. Among noisy ones they are on a stair.
+        is_smooth = np.median(noise - SMOOTH_NOISE * np.abs(values)) <= 0
+        if not unresolved.any() or (is_smooth and unresolved.mean() < 0.5):
             break
+    # So few points give a rough estimate, and among many outputs some are far too low by chance.
+    noise = np.clip(np.median(noise), noise, UNLUCKY * noise)
     # The units of a variable that is still near zero are a guess. If they are tiny, a smooth function looks like noise.
     if (np.abs(x) < SPACINGS[0] * domain.typical).any() and (noise > GROSS * np.abs(values)).any():
         deviation, moved = probe(FINE_SPACING)
