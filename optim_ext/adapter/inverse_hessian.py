@@ -12,11 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 
-from optim_ext.linalg.arrays import Dense
+from optim_ext.linalg.arrays import Dense, Matrix
 from optim_ext.problem.calls import Session
 from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import SMALL, Problem
+from optim_ext.problem.status import Stop
 
 
 class InverseHessian(LinearOperator):
@@ -48,25 +49,33 @@ class InverseHessian(LinearOperator):
 
     @cached_property
     def _solve(self) -> Callable[[Dense], Dense]:
-        problem, no_rows = self._problem, np.zeros(0)
-        assert problem.objective.value is not None
-        problem.objective.value.limit, self._session.deadline, self._session.mapper = np.inf, np.inf, None
-        self._session.errstate = np.geterr()
-        with self._session:
-            point = problem.evaluate(self._point.x)
-            if not problem.differentiate(point) or abs(point.f - self._point.f) > problem.noise(point, no_rows):
-                raise RuntimeError("hess_inv is evaluated when first used, but fun has changed since the run ended")
-            problem.sharpen(point)
-            if problem.objective.update_hessian:  # the user's model of the Hessian is not the Hessian
-                problem.objective.hessian = problem.objective.update_hessian = None
-            hessians = Hessians(problem)
-            hessian = hessians.matrix(point, no_rows) if problem.n > SMALL else None
-            if hessian is None:  # by central differences, since inverting magnifies their error
-                operator = hessians.operator(point, no_rows)
-                hessian = np.array([operator @ unit - operator @ -unit for unit in np.eye(problem.n)]) / 2
+        session = self._session
+        session.deadline, session.mapper, session.errstate = np.inf, None, np.geterr()
+        try:
+            with session:
+                hessian = _hessian_at(self._problem, self._point)
+        except Stop:
+            raise RuntimeError("hess_inv is evaluated when first used, but fun can no longer be called") from None
         if not sp.issparse(hessian):
             return partial(np.matmul, np.linalg.inv((hessian + hessian.T) / 2))
         try:
             return splu(sp.csc_array(hessian)).solve
         except RuntimeError:
             raise np.linalg.LinAlgError("Singular matrix") from None
+
+
+def _hessian_at(problem: Problem, last: Point) -> Matrix:
+    objective, no_rows = problem.objective, np.zeros(0)
+    assert objective.value is not None
+    objective.value.limit = np.inf
+    if objective.update_hessian:  # the user's model of the Hessian is not the Hessian
+        objective.hessian = objective.update_hessian = None
+    point = problem.evaluate(last.x)
+    if not (point.is_finite and problem.differentiate(point)) or abs(point.f - last.f) > problem.noise(point, no_rows):
+        raise RuntimeError("hess_inv is evaluated when first used, but fun has changed since the run ended")
+    problem.sharpen(point)
+    hessians = Hessians(problem)
+    if problem.n > SMALL and (hessian := hessians.matrix(point, no_rows)) is not None:
+        return hessian
+    operator = hessians.operator(point, no_rows)  # differenced both ways, since inverting magnifies the error
+    return np.array([operator @ unit - operator @ -unit for unit in np.eye(problem.n)]).reshape(2 * [problem.n]) / 2

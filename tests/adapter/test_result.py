@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize, rosen, rosen_der, rosen_hess
 
-from optim_ext import Status, trust_sqp
+from optim_ext import AskTell, Status, trust_sqp
 
 START = [-1.2, 1.0, 0.5]
 
@@ -82,3 +82,10 @@ def test_hess_inv_refuses_a_function_that_has_changed():
     data[0] = 2.0
     with pytest.raises(RuntimeError, match="fun has changed"):
         result.hess_inv.todense()
+
+
+def test_hess_inv_says_when_there_is_no_function_to_call():
+    with AskTell(START) as run:
+        run.tell([rosen(x) for x in run.ask()])
+    with pytest.raises(RuntimeError, match="no longer be called"):
+        run.result.hess_inv.todense()
