@@ -7,13 +7,14 @@ from scipy.optimize import OptimizeResult
 from optim_ext import sqp
 from optim_ext.adapter.build import Arguments
 from optim_ext.adapter.options import one_of
-from optim_ext.adapter.run import Method, run
+from optim_ext.adapter.run import Method, custom_method, run
 
 __all__ = ["trust_sqp"]
 
 _METHOD = Method("trust_sqp", sqp.solve, {"qp_solver": one_of(*sqp.QP_SOLVERS)})
 
 
+@custom_method
 def trust_sqp(
     fun: Any,
     x0: Any,

@@ -49,11 +49,11 @@ class OptimalityTest:
 
     def __init__(self, problem: Problem, tolerance: float, feasibility_tolerance: float) -> None:
         self.problem, self.tolerance, self.feasibility_tolerance = problem, tolerance, feasibility_tolerance
-        domain = problem.domain
         self._previous: Point | None = None
         self._curvature, self._peak_terms = np.zeros(problem.n), np.zeros(problem.n)
-        self._least_size = np.minimum(np.maximum(np.abs(domain.start), 1e-7 * domain.typical), 1.0)
-        self._least_row_size = 1e-3 * domain.typical
+        self._least_size = np.zeros(problem.n)
+        self._first_slope = 0.0
+        self.allowed_violation = np.zeros(problem.m)  # of each row, at the latest point
         self._peak_row_scale = np.zeros(problem.m)
         self._first_row_scale: Vector | None = None
         self._is_bounded = bool((np.isfinite(problem.xl) | np.isfinite(problem.xu)).any())
@@ -64,7 +64,10 @@ class OptimalityTest:
         if y.size and not np.count_nonzero(point.gradient):
             y = np.zeros(y.size)  # nothing to balance
         residual = point.lagrangian_gradient(y)
-        self._least_size = np.maximum(self._least_size, np.minimum(np.abs(point.x), 1.0))
+        if self._previous is None:
+            self._least_size, self._first_slope = 1e-7 * self.problem.domain.typical, largest(point.gradient)
+            self._unit = np.maximum(self.problem.domain.typical, 1.0)
+        self._least_size = np.maximum(self._least_size, np.minimum(np.abs(point.x), self._unit))
         size = np.maximum(np.abs(point.x), self._least_size)
         previous, self._previous = self._previous, point
         if previous is not None and previous is not point:
@@ -145,28 +148,30 @@ class OptimalityTest:
         terms = slope if problem.norm is None else _Magnitude(point.output_jacobian).weighted(point.weights)
         own = terms + self._curvature
         objective_scale = largest(own * size)
-        whole = objective_scale / np.maximum(size, 1.0)
+        whole = objective_scale / np.maximum(size, self._unit)
         misfit, feasible, cap = np.abs(residual), True, max(1.0, largest(slope))
         gap, exorbitant = 0.0, False
         if problem.m:
             magnitude = _Magnitude(point.jacobian)
-            row_scale = magnitude.times(np.maximum(size, self._least_row_size))
+            row_scale = magnitude.times(np.maximum(size, 1e-3 * problem.domain.typical))
             feasible = self._is_feasible(point, row_scale, row_noise, at_limit)
             # Multipliers that are huge and cancel prove nothing, so their terms count only up to a point.
             row_terms = magnitude.weighted(y)
-            own, exorbitant = own + np.minimum(row_terms, 1e3 * whole), largest(row_terms) > EXORBITANT * cap
+            own, excess = own + np.minimum(row_terms, 1e3 * whole), largest(row_terms) / cap
+            exorbitant = excess > EXORBITANT
             if self._has_inequalities:
                 slack = np.maximum(np.where(y > 0, problem.cu - point.c, point.c - problem.cl), 0.0)
                 misfit = np.maximum(misfit, magnitude.weighted(y * np.minimum(slack / (row_scale + TINY), 1.0)))
                 beyond_rounding = np.minimum(np.maximum(slack - 100 * EPS * row_scale, 0.0), row_scale)
                 gap = largest(y * beyond_rounding) / (largest(slope * size) + objective_scale * (not exorbitant) + TINY)
+            gap = max(gap, EPS * excess)  # beyond that, rounding alone could balance the gradient
         if self._is_bounded:
             misfit = misfit * self._bound_slack(point.x, residual, size)
         self._peak_terms = np.maximum(self._peak_terms, own)
         scale = own + np.minimum(np.maximum(self._peak_terms, LEAST_SHARED_SCALE * whole), SHARED_SCALE * whole) + TINY
         if exorbitant:  # the curvature is then the multipliers' too
             scale = np.minimum(scale, cap)
-        capped = np.maximum(np.minimum(scale, cap), LEAST_CAP * scale)
+        capped = np.maximum(np.minimum(scale, cap), LEAST_CAP * np.minimum(scale, self._first_slope))
         error = max(largest(misfit / capped), gap)
         if not (point.errors or at_limit):
             return Verdict(feasible and error <= tolerance, feasible, error, residual, y)
@@ -176,7 +181,8 @@ class OptimalityTest:
         if self._is_bounded:
             blur = blur * np.where(np.abs(residual) > 10 * blur, self._bound_slack(point.x, residual, size), 1.0)
         if at_limit:
-            optimal = feasible and hidden and largest(np.minimum(misfit, blur) / scale) <= (1e-5 if exorbitant else WORST_NOISE)
+            ceiling = max(cap, 1e-3 * self._first_slope) + 1e-3 * abs(point.f) / size
+            optimal = feasible and hidden and largest(np.minimum(misfit, blur) / np.minimum(scale, ceiling)) <= (1e-5 if exorbitant else WORST_NOISE)
             return Verdict(optimal, feasible, error, residual, y, noisy=optimal and error > tolerance)
         trusted = largest(blur / capped) <= TRUSTED_DIFFERENCES * tolerance and not self._is_blind(point)
         optimal = feasible and hidden and trusted
@@ -187,13 +193,14 @@ class OptimalityTest:
         if self._first_row_scale is None:
             self._first_row_scale = row_scale + np.abs(self.problem.excess(point.c))
         self._peak_row_scale = np.maximum(self._peak_row_scale, row_scale)
-        if not point.violation:
-            return True
         values = np.abs(point.c)
         scale = np.minimum(np.maximum(row_scale + values, 1e-4 * self._peak_row_scale), np.maximum(values, 1.0))
+        if self.problem.domain.fixed.size:  # a row in fixed variables alone has terms that cannot be seen from here
+            scale[self._peak_row_scale == 0] = 1.0
         # Rounding excuses a violation, but not any size of one: x may have run away.
         excused = np.minimum(10 * EPS * row_scale + noise, 1e-6 * np.maximum(self._first_row_scale, scale))
-        allowed = (10 if at_limit else 1) * self.feasibility_tolerance * scale + excused
+        self.allowed_violation = self.feasibility_tolerance * scale
+        allowed = (10 if at_limit else 1) * self.allowed_violation + excused
         return not np.count_nonzero(np.abs(self.problem.excess(point.c)) > allowed)
 
     def _bound_slack(self, x: Vector, residual: Vector, size: Vector) -> Vector:

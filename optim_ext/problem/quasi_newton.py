@@ -25,6 +25,12 @@ class DenseBFGS:
         self.matrix: Dense = curvature * np.eye(size)
         self.updates = 0
 
+    def resize(self, step: Vector, change: Vector, least: float) -> None:
+        """Shrinks a model that overrates the curvature along the step: BFGS is slow to correct that by itself."""
+        share = float(step @ change) / (float(step @ self.matrix @ step) + 1e-300)
+        if 0 < share < 1:
+            self.matrix = self.matrix * max(share, least)
+
     def update(self, step: Vector, change: Vector) -> None:
         seen = float(step @ change)
         if not self.updates and 0 < seen < np.inf:

@@ -33,4 +33,8 @@ class Curvature:
         if self.model is not None:
             units = self._scaling.units
             change = (new.lagrangian_gradient(y) - old.lagrangian_gradient(y)) * units
-            self.model.update((new.x - old.x) / units, self._scaling.objective * change)
+            step, change = (new.x - old.x) / units, self._scaling.objective * change
+            if T("resize", 1.0) < 1 and isinstance(self.model, DenseBFGS) and self.model.updates < T("resizeits", 1000):
+                self.model.resize(step, change, T("resize", 1.0))
+            if T("nofirst", 0): self.model.updates = max(self.model.updates, 1)
+            self.model.update(step, change)

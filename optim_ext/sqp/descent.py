@@ -31,6 +31,7 @@ class Strategy:
     qp_solver: str
     true_hessian: bool
     patience: float = np.inf  # iterations, after which the next strategy takes over
+    eased: bool = False
 
 
 class Descent:
@@ -45,12 +46,17 @@ class Descent:
         if strategy.qp_solver == "primal-dual":
             self._move_inside(units)
         self.scaling = scaling = choose_scaling(problem, self.point, units)
+        if strategy.eased:
+            allowed, excess = 0.5 * monitor.test.allowed_violation, problem.excess(point.c)
+            equal = problem.cl == problem.cu
+            scaling.cl = problem.cl + np.where(equal, np.clip(excess, -allowed, allowed), -allowed)
+            scaling.cu = np.where(equal, scaling.cl, problem.cu + allowed)
         self.curvature = Curvature(hessians, scaling, strategy.true_hessian, settings.memory)
         radius = settings.initial_radius or T("rad0", 10.0) * max(1.0, largest(point.x / units))
         self.search = Search(problem, scaling, radius, settings.initial_penalty or T("pen0", 1.0), settings.max_backtracks)
         self.steps = self._new_steps()
         self._restoration: Restoration | None = None
-        self._was_convex, self._saddles = False, 0
+        self._was_convex, self._saddles, self.drifted = False, 0, False
         self._reviewed, self._next_review = (np.inf, np.inf), monitor.iterations + 5
 
     def run(self) -> Outcome:
@@ -66,7 +72,7 @@ class Descent:
                 return monitor.failed(Status.UNBOUNDED)
             if self._is_stagnant(verdict) and self._passes_at_limit():
                 return monitor.succeeded()
-            if monitor.iterations >= last:
+            if monitor.iterations >= last or (monitor.iterations % 10 == 9 and self._has_drifted()):
                 return monitor.failed(Status.STALLED)
             if not self._take_step(verdict) and (outcome := self._recover()):
                 return outcome
@@ -114,11 +120,11 @@ class Descent:
         if ending is Restored.STUCK:
             return monitor.stalled()
         self.search.restart(distance)
+        self.y = np.zeros(self.problem.m)
         if self.strategy.qp_solver == "primal-dual":
             self.mu = min(self.mu, max(self.steps.mu, distance * 0.1))
             self._move_inside(self.scaling.units)
-            self.y = np.zeros(self.problem.m)
-            self.steps = self._new_steps()
+        self.steps = self._new_steps()
         return None
 
     def _is_stagnant(self, verdict: Verdict) -> bool:
@@ -130,6 +136,14 @@ class Descent:
         self._reviewed, self._next_review = (self.point.f, verdict.error), iteration + 5 + iteration // 10
         scale = max(abs(self.monitor.start.f - self.point.f), 1 / self.scaling.objective)
         return verdict.error > 0.1 * error and abs(f - self.point.f) < T("stag", 1e-8) * scale
+
+    def _has_drifted(self) -> bool:
+        """Whether the variables have outgrown their units, or the objective its own."""
+        if self.strategy.patience == np.inf or not T("drift", 1):
+            return False
+        units = self.scaling.units
+        self.drifted = largest(self.point.x / units) > T("driftx", 1e3)
+        return self.drifted
 
     def _passes_at_limit(self) -> bool:
         """Near dependent rows the subproblem's multipliers lag behind, so the best-fitting ones are tried too."""

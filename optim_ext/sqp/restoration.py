@@ -40,7 +40,7 @@ class Restoration:
         return float(np.linalg.norm(self.excess(point)))
 
     def excess(self, point: Point) -> Vector:
-        return self._scaling.rows * self._problem.excess(point.c)
+        return self._scaling.excess(point.c)
 
     def run(self, point: Point, goal: float, patience: float) -> tuple[Point, Restored]:
         """Iterates until the distance from feasibility is down to ``goal``. The point returned has been judged."""

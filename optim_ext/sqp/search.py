@@ -32,6 +32,7 @@ class Trial:
     residual: Vector
     distance: float  # |residual|
     rise: float  # of the merit function
+    climb: float  # of the objective
 
 
 class Search:
@@ -111,16 +112,19 @@ class Search:
         row_change = scaling.rows * (new.c - point.c)
         residual = step.residual + row_change - length * step.slack_change
         if not step.mu and np.count_nonzero(step.y) < step.y.size:  # with no multiplier, the best slack is the nearest
-            residual = np.where(step.y == 0, scaling.rows * self._problem.excess(new.c), residual)
+            residual = np.where(step.y == 0, scaling.excess(new.c), residual)
         distance, change = _norm(residual), residual - step.residual
-        rise = scaling.objective * (new.f - point.f)
+        rise = climb = scaling.objective * (new.f - point.f)
         rise += float(change @ (step.y + self._penalty / 2 * (residual + step.residual)))
         if step.gap_rates is not None:
             rise -= step.mu * float(np.log1p(length * step.gap_rates).sum())
-        return Trial(new, step, length, row_change, residual, distance, rise)
+        return Trial(new, step, length, row_change, residual, distance, rise, climb)
 
     def _is_acceptable(self, trial: Trial, distance: float, slope: float, closing: float, noise: float) -> bool:
         if not trial.point.is_finite:
+            return False
+        # Feasibility is worth a rise in the objective, but not one beyond all that the model could mean.
+        if trial.climb > T("climb", 100.0) * (1 + abs(trial.step.slope) + abs(trial.step.curvature) + distance):
             return False
         if distance > max(self.tube, 1e-10):
             return trial.distance <= distance - SUFFICIENT * trial.length * closing
