@@ -7,12 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from optim_ext.linalg.arrays import Matrix, Sparse, Vector, row_indices, scaled, submatrix
+from optim_ext.linalg.arrays import Dense, Matrix, Sparse, Vector, row_indices, scaled, submatrix
+from optim_ext.linalg.cg import conjugate_gradients
 from optim_ext.linalg.dense import DenseCholesky
+from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.linalg.pattern import UnionPattern, lower_pattern
 from optim_ext.linalg.sparse import HAS_CHOLMOD, Backend
 
 Solve: TypeAlias = Callable[[Vector], Vector]
+
+BASE_LIFT = 1e-9  # of the diagonal
+REFINED, MOST_REFINEMENTS = 1e-3, 10
 
 # Times, in units of the time that an iteration of conjugate gradients spends on one entry of a sparse matrix.
 VECTOR_WORK = 4.0  # the rest of that iteration, for each variable
@@ -33,12 +38,10 @@ class Factoriser:
 
     def factor(self, hessian: Matrix, scale: Vector, shift: Vector) -> Solve | None:
         """A solver for the scaled and shifted matrix, or None if that is not positive definite."""
+        if isinstance(hessian, LowRankSum):
+            return self._factor_low_rank(hessian, scale, shift)
         if isinstance(hessian, np.ndarray):
-            matrix = scaled(hessian, scale, scale)
-            matrix.flat[:: scale.size + 1] += shift
-            self._backend.count("dense")
-            cholesky = DenseCholesky(matrix.T)
-            return cholesky.solve if cholesky.definite else None
+            return self._factor_dense(hessian, scale, shift)
         values = self._pattern.values(hessian)
         if self._analysed != self._pattern.version:
             self._analyse(self._pattern.matrix)
@@ -50,6 +53,8 @@ class Factoriser:
 
     def cost(self, hessian: Matrix) -> float:
         """How many iterations of conjugate gradients take as long as one factorisation."""
+        if isinstance(hessian, LowRankSum):
+            return self.cost(hessian.base) + hessian.signs.size
         size = hessian.shape[0]
         if isinstance(hessian, np.ndarray):
             return size / 100
@@ -59,6 +64,42 @@ class Factoriser:
             )
             self._cost, self._costed_entries = work / (hessian.nnz + VECTOR_WORK * size + CALL_WORK), hessian.nnz
         return self._cost
+
+    def _factor_dense(self, hessian: Dense, scale: Vector, shift: Vector) -> Solve | None:
+        """Leaves out the variables that do not move, whose rows of the right-hand side are zero."""
+        moving = scale.nonzero()[0]
+        if not moving.size:
+            return np.zeros_like
+        matrix = scaled(submatrix(hessian, moving, moving), scale[moving], scale[moving])
+        matrix.flat[:: moving.size + 1] += shift[moving]
+        self._backend.count("dense")
+        cholesky = DenseCholesky(matrix.T)
+        if not cholesky.definite:
+            return None
+        return lambda rhs: np.bincount(moving, cholesky.solve(rhs[moving]), scale.size)
+
+    def _factor_low_rank(self, hessian: LowRankSum, scale: Vector, shift: Vector) -> Solve | None:
+        """Woodbury's formula, for terms of positive sign. A singular base is lifted, and CG undoes that."""
+        columns = scale[:, None] * hessian.columns
+        lifted = shift + BASE_LIFT * (np.einsum("ij,ij->i", columns, columns) + scale**2 * hessian.base.diagonal())
+        if hessian.base.nnz:
+            solve_base = self.factor(hessian.base, scale, lifted)
+        else:
+            solve_base = (lambda rhs: (rhs.T / lifted).T) if lifted.all() else None
+        if solve_base is None:
+            return None
+        solved = solve_base(columns)
+        inner = DenseCholesky(np.eye(hessian.signs.size) + columns.T @ solved)
+        if not inner.definite:
+            return None
+
+        def precondition(rhs: Vector) -> Vector:
+            return solve_base(rhs) - solved @ inner.solve(rhs @ solved)
+
+        def times(vector: Vector) -> Vector:
+            return scale * (hessian @ (scale * vector)) + shift * vector
+
+        return lambda rhs: conjugate_gradients(times, rhs, REFINED, MOST_REFINEMENTS, precondition).solution
 
     def _analyse(self, pattern: Sparse) -> None:
         size, columns = pattern.shape[0], row_indices(pattern)  # by symmetry, the rows of CSR are the columns of CSC

@@ -1,171 +1,199 @@
 """Where the model's Hessian comes from: the user, differences of gradients, or a quasi-Newton formula."""
 
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite, is_operator, largest, with_data
-from optim_ext.linalg.low_rank import LowRankSum
+from optim_ext.linalg.dense import DenseCholesky
 from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.monitor import Settings
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.quasi_newton import DenseBFGS, LimitedBFGS
-from optim_ext.reflective.subspace import Spectrum
+from optim_ext.problem.quasi_newton import DenseBFGS
+from optim_ext.reflective.limited_memory import DiagonalLimitedBFGS
+from optim_ext.reflective.subspace import eigen
 from optim_ext.reflective.units import guess_units
 
 NO_ROWS = np.zeros(0)  # the multipliers of a problem without constraints
-RENEWAL_PERIOD = 3  # times n iterations: differencing a dense Hessian then adds a third to the gradients
+# A dense model is renewed after this many iterations for each variable. The first time settles a quadratic at once.
+FIRST_RENEWAL, RENEWAL_PERIOD = 0.5, 3
 FEWEST_UPDATES = 5  # a model younger than this is not to blame for a stall
 LEAST_EIGENVALUE = 1e-12  # of the largest, in a differenced Hessian with a unit diagonal
-PATIENCE = 20  # limited-memory iterations before the search for a sparse Hessian, which an easy problem would not repay
+PATIENCE = 10  # limited-memory iterations before the search for a sparse Hessian, which an easy problem would not repay
+MOST_PRODUCTS = 300  # of the user's in one iteration; beyond that it pays to recover a sparse matrix from them
 
 
-class Model(Protocol):
-    is_secant: bool  # positive definite by construction, and so blind to saddles
+class Model(ABC):
+    is_secant = False  # positive definite by construction, and so blind to saddles
+    is_convex = False  # the function is known to have no saddles
 
+    @abstractmethod
     def hessian(self, point: Point) -> Matrix:
         """A dense or sparse matrix, an operator or a ``LowRankSum``."""
 
-    def learn(self, point: Point, trial: Point) -> None:
+    def learn(self, point: Point, trial: Point) -> None:  # noqa: B027
         """Takes note of an accepted step."""
 
     def renewed(self, point: Point, stalled: bool) -> "Model | None":
         """A better model, if one is due. ``stalled`` says that this one has stopped giving progress."""
+        return None
 
     def memory(self) -> dict[str, Any]:
         """What a warm start can use."""
+        return {}
 
 
 def first_model(problem: Problem, start: Point, settings: Settings) -> Model:
     hessians, memory = Hessians(problem), settings.warm.memory if settings.warm else {}
-    if hessians.is_wanted or (not problem.small and problem.hessian_pattern is not None):
-        return SecondDerivatives(hessians, assemble=settings.linear_solver not in ("auto", "cg"))
+    is_sparse = problem.hessian_pattern is not None or "is_sparse" in memory
+    if hessians.is_wanted or (is_sparse and not problem.small):
+        return SecondDerivatives(hessians, settings.linear_solver)
     if problem.small:
         return DenseSecant(hessians, start, memory)
     return LimitedSecant(hessians, start, memory, settings.memory)
 
 
-class SecondDerivatives:
+class ConstantHessian(Model):
+    """That of a convex quadratic."""
+
+    is_convex = True
+
+    def __init__(self, hessian: Matrix) -> None:
+        self._hessian = hessian
+
+    def hessian(self, point: Point) -> Matrix:
+        return self._hessian
+
+
+class SecondDerivatives(Model):
     """The user's Hessian, or differences of gradients."""
 
-    is_secant = False
-
-    def __init__(self, hessians: Hessians, assemble: bool = False) -> None:
+    def __init__(self, hessians: Hessians, linear_solver: str = "auto") -> None:
         self._hessians = hessians
-        self._assemble = assemble  # whether to recover a sparse matrix from the user's products
+        self._products, self._affordable_products = 0, {"auto": MOST_PRODUCTS, "cg": np.inf}.get(linear_solver, 0)
         self._point: Point | None = None
         self._hessian: Matrix = None
 
     def hessian(self, point: Point) -> Matrix:
         if point is not self._point:
-            self._point, self._hessian = point, self._evaluate(point)
+            self._point, self._hessian = point, _without_infinities(self._evaluate(point))
         return self._hessian
 
-    def learn(self, point: Point, trial: Point) -> None:
-        pass
-
-    def renewed(self, point: Point, stalled: bool) -> Model | None:
-        return None
-
     def memory(self) -> dict[str, Any]:
-        return {}
-
-    def is_matrix(self, point: Point) -> bool:
-        return not is_operator(self.hessian(point))
+        return {"is_sparse": True} if sp.issparse(self._hessian) else {}
 
     def _evaluate(self, point: Point) -> Matrix:
         hessians, problem = self._hessians, self._hessians.problem
-        hessian = hessians.given(point, NO_ROWS) if hessians.is_exact else None
-        if hessian is None or (self._assemble and is_operator(hessian)):
-            hessian = hessians.matrix(point, NO_ROWS)
-        if hessian is None:
-            hessian = np.zeros((problem.n, problem.n)) if problem.small else hessians.operator(point, NO_ROWS)
-        if is_finite(hessian):
-            return hessian
-        # Such as that of x ** 1.5 at zero. The trust region makes up for the missing curvature.
-        if isinstance(hessian, np.ndarray):
-            return np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
-        return with_data(hessian, np.nan_to_num(hessian.data, posinf=0.0, neginf=0.0))
+        given = hessians.given(point, NO_ROWS) if hessians.is_exact else None
+        if given is not None and not is_operator(given):
+            return given
+        if given is not None and self._products < self._affordable_products:
+            return self._counted(given)
+        if (matrix := hessians.matrix(point, NO_ROWS)) is not None:
+            return matrix
+        return np.zeros((problem.n, problem.n)) if problem.small else hessians.operator(point, NO_ROWS)
+
+    def _counted(self, operator: LinearOperator) -> LinearOperator:
+        def times(vector: Vector) -> Vector:
+            self._products += 1
+            return operator.matvec(vector)
+
+        self._products = 0
+        return LinearOperator(operator.shape, times, dtype=float)
 
 
-class DenseSecant:
+class DenseSecant(Model):
     """BFGS. Now and then it starts again from a differenced Hessian, since it is slow to forget a wrong curvature."""
 
     is_secant = True
 
     def __init__(self, hessians: Hessians, start: Point, memory: dict[str, Any]) -> None:
-        self._hessians, self._bfgs, self._age = hessians, DenseBFGS(start.x.size), 0
+        size = start.x.size
+        self._hessians, self._bfgs, self._age = hessians, DenseBFGS(size), 0
+        self._lifetime = self._period = RENEWAL_PERIOD * size + 2 * FEWEST_UPDATES
         if "hessian" in memory:
             self._bfgs.matrix, self._bfgs.updates = memory["hessian"], 1
-        else:
-            units = guess_units(hessians.problem.domain, start)
-            self._bfgs.matrix = np.diag(_first_curvature(start, units) / units**2)
+            return
+        self._bfgs.matrix = np.diag(_first_diagonal(hessians.problem, start))
+        if not start.errors:  # from values alone, a Hessian is too rough to be worth having early
+            self._lifetime = int(FIRST_RENEWAL * size) + 1
 
     def hessian(self, point: Point) -> Matrix:
         return self._bfgs.matrix
 
     def learn(self, point: Point, trial: Point) -> None:
-        step, change = trial.x - point.x, trial.gradient - point.gradient
+        self._bfgs.update(trial.x - point.x, trial.gradient - point.gradient)
         self._age += 1
-        self._bfgs.update(step, change)
 
     def renewed(self, point: Point, stalled: bool) -> Model | None:
-        if self._age < (FEWEST_UPDATES if stalled else RENEWAL_PERIOD * point.x.size + 2 * FEWEST_UPDATES):
+        is_guess = self._lifetime < self._period or not self._bfgs.updates
+        if self._age < self._lifetime and not (stalled and (is_guess or self._age >= FEWEST_UPDATES)):
             return None
-        self._age, hessian = 0, self._hessians.matrix(point, NO_ROWS)
-        if hessian is None:
+        self._age, self._lifetime, self._bfgs.updates = 0, self._period, 1
+        if (hessian := self._hessians.matrix(point, NO_ROWS)) is None:
             return None
         self._bfgs.matrix = _made_definite(hessian, self._bfgs.matrix.diagonal())
         return self
 
     def memory(self) -> dict[str, Any]:
-        return {"hessian": self._bfgs.matrix}
+        return {"hessian": self._bfgs.matrix} if self._bfgs.updates else {}
 
 
-class LimitedSecant:
-    """Limited-memory BFGS. If the problem is not solved soon and has a sparse Hessian, differences take over."""
+class LimitedSecant(Model):
+    """Limited-memory BFGS. Differences take over if it stalls, or if the Hessian proves sparse."""
 
     is_secant = True
 
     def __init__(self, hessians: Hessians, start: Point, memory: dict[str, Any], pairs: int) -> None:
-        self._hessians, self._pairs = hessians, pairs
-        self._age = 0
-        self._units = memory["units"] if "pairs" in memory else guess_units(hessians.problem.domain, start)
-        self._bfgs = LimitedBFGS(start.x.size, _first_curvature(start, self._units), pairs)
-        for step, change in memory.get("pairs", ()):
-            self._bfgs.update(step, change)
+        self._hessians, self._age = hessians, 0
+        if "pairs" in memory:
+            self._bfgs, self._age = DiagonalLimitedBFGS.restored(memory, pairs), -PATIENCE
+        else:
+            self._bfgs = DiagonalLimitedBFGS(_first_diagonal(hessians.problem, start), pairs)
 
     def hessian(self, point: Point) -> Matrix:
-        model, units = self._bfgs.matrix, self._units
-        return LowRankSum(
-            with_data(model.base, model.base.data / units**2), model.columns / units[:, None], model.signs
-        )
+        return self._bfgs.matrix
 
     def learn(self, point: Point, trial: Point) -> None:
-        self._bfgs.update((trial.x - point.x) / self._units, (trial.gradient - point.gradient) * self._units)
+        self._bfgs.update(trial.x - point.x, trial.gradient - point.gradient)
         self._age += 1
 
     def renewed(self, point: Point, stalled: bool) -> Model | None:
         if not (stalled or self._age == PATIENCE):
             return None
         newton = SecondDerivatives(self._hessians)
-        return newton if (stalled and not point.errors) or newton.is_matrix(point) else None
+        return newton if (stalled and not point.errors) or not is_operator(newton.hessian(point)) else None
 
     def memory(self) -> dict[str, Any]:
-        return {"units": self._units, "pairs": list(self._bfgs.pairs)}
+        return self._bfgs.state()
 
 
-def _first_curvature(start: Point, units: Vector) -> float:
-    """That for which the first step is one unit long."""
-    return float(np.linalg.norm(start.gradient * units)) or 1.0
+def _first_diagonal(problem: Problem, start: Point) -> Vector:
+    """The curvature for which the first step is one unit long."""
+    units = guess_units(problem.domain, start)
+    return (float(np.linalg.norm(start.gradient * units)) or 1.0) / units**2
+
+
+def _without_infinities(hessian: Matrix) -> Matrix:
+    """Such as that of ``x ** 1.5`` at zero. The trust region makes up for the missing curvature."""
+    if is_finite(hessian):
+        return hessian
+    if isinstance(hessian, np.ndarray):
+        return np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
+    return with_data(hessian, np.nan_to_num(hessian.data, posinf=0.0, neginf=0.0))
 
 
 def _made_definite(hessian: Dense, spare_diagonal: Vector) -> Dense:
     """The matrix with the sizes of its eigenvalues, which are taken after scaling it to a unit diagonal."""
+    if DenseCholesky(hessian).definite:
+        return hessian
     diagonal = np.abs(hessian.diagonal())
     roots = np.sqrt(np.where(diagonal > 0, diagonal, spare_diagonal))
-    spectrum = Spectrum.of_matrix(hessian / roots / roots[:, None], roots)
-    sizes = np.maximum(np.abs(spectrum.curvatures), LEAST_EIGENVALUE * max(largest(spectrum.curvatures), 1.0))
-    half = roots[:, None] * spectrum.vectors * np.sqrt(sizes)
+    curvatures, vectors = eigen(hessian / roots / roots[:, None])
+    sizes = np.maximum(np.abs(curvatures), LEAST_EIGENVALUE * max(largest(curvatures), 1.0))
+    half = roots[:, None] * vectors * np.sqrt(sizes)
     return half @ half.T

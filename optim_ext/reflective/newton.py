@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from optim_ext.linalg.arrays import TINY, Matrix, Vector, absolute, is_operator, largest, scaled, scattered, submatrix
 from optim_ext.linalg.cg import Iterate, conjugate_gradients
@@ -11,10 +10,11 @@ from optim_ext.linalg.dense import DenseCholesky
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.linalg.sparse import Backend
 from optim_ext.reflective.factors import Factoriser, Solve
+from optim_ext.reflective.limited_memory import SecantMatrix
 from optim_ext.reflective.subspace import Spectrum, Subspace
 
 LEAST_LIFT = 1e-12  # of each row's size: enough to factor a matrix that is singular but not indefinite
-LIFT_GROWTH = 10.0
+FIRST_LIFT, LIFT_GROWTH = 1e-4, 10.0
 INVERSE_ITERATIONS = 4
 PROBE_ACCURACY = 1e-6
 MOST_PROBES = 100  # the most products spent on looking for negative curvature at a stationary point
@@ -52,14 +52,15 @@ class NewtonSolver:
         self.small, self._backend, self._factoriser = small, backend, Factoriser(size, backend)
         self.accuracy = 0.0  # the relative residual at which conjugate gradients stop
         self._factors = backend.choice not in ("auto", "cg")
+        self._most_iterations = 2 * size + 20
         self._lift = 0.0  # that last made an indefinite matrix definite
 
     def solve(self, system: System) -> Subspace:
         """The subspace of the gradient and either the Newton step or a direction of negative curvature."""
         if self.small:
             return self._whole_space(system)
-        if isinstance(system.hessian, LowRankSum):
-            return system.span(_solve_low_rank(system))
+        if isinstance(system.hessian, SecantMatrix):
+            return system.span(system.hessian.solve(system.scale, system.shift, -system.gradient))
         if limit := self._iteration_limit(system.hessian):
             run = _iterate(system, -system.gradient, self.accuracy, limit)
             if run.converged or run.flat_direction is not None or not self._can_factor(system.hessian):
@@ -70,9 +71,11 @@ class NewtonSolver:
         self._factors = True
         if solve := self._factoriser.factor(system.hessian, system.scale, system.shift):
             return system.span(-solve(system.gradient))
-        if solve := self._lifted_factor(system):
-            return system.span(None, solve(system.gradient), _inverse_iteration(solve, system.probe()))
-        return system.span(None)
+        if (solve := self._lifted_factor(system)) is None:
+            return system.span(None)
+        if self._lift == LEAST_LIFT:
+            return system.span(-solve(system.gradient))
+        return system.span(None, solve(system.gradient), _inverse_iteration(solve, system.probe()))
 
     def lowest_direction(self, system: System) -> Vector | None:
         """A unit vector of low curvature, whatever the gradient; None if the matrix seems positive definite."""
@@ -93,7 +96,7 @@ class NewtonSolver:
     def _iteration_limit(self, hessian: Matrix) -> int:
         """For conjugate gradients: zero if the matrix is to be factored."""
         if not self._can_factor(hessian):
-            return 2 * hessian.shape[0] + 20
+            return self._most_iterations
         cost = 0.0 if self._factors else self._factoriser.cost(hessian)
         return int(cost * (1.0 if self._backend.used == "cg" else TRIAL_SHARE)) if cost > CHEAP_FACTOR else 0
 
@@ -118,14 +121,17 @@ class NewtonSolver:
 
     def _lifted_factor(self, system: System) -> Solve | None:
         """The factor of the matrix plus a multiple of the identity that is not much more than makes it definite."""
-        ceiling = largest(system.scale * (absolute(system.hessian) @ system.scale)) + TINY
-        lift = max(self._lift / LIFT_GROWTH, LEAST_LIFT)
+        if isinstance(system.hessian, LowRankSum):  # of a linear fit, and so at worst singular
+            ceiling = largest(system.diagonal * system.scale**2) + TINY
+        else:
+            ceiling = largest(system.scale * (absolute(system.hessian) @ system.scale)) + TINY
+        lift = self._lift / LIFT_GROWTH if self._lift > 2 * LIFT_GROWTH * LEAST_LIFT else LEAST_LIFT
         while lift < LIFT_GROWTH**2:  # beyond 1 the matrix is diagonally dominant
             solve = self._factoriser.factor(system.hessian, system.scale, system.shift + lift * ceiling)
             if solve is not None:
                 self._lift = lift
                 return solve
-            lift = max(LIFT_GROWTH * lift, 1e-4 if not self._lift else 0.0)
+            lift = max(LIFT_GROWTH * lift, 0.0 if self._lift > LEAST_LIFT else FIRST_LIFT)
         return None
 
 
@@ -138,7 +144,7 @@ def _inverse_iteration(solve: Solve, vector: Vector) -> Vector:
 def _iterate(system: System, rhs: Vector, accuracy: float, limit: int) -> Iterate:
     """Conjugate gradients on the variables that move, scaled so that the matrix has a unit diagonal."""
     hessian, size = system.hessian, rhs.size
-    if is_operator(hessian):
+    if is_operator(hessian) or isinstance(hessian, LowRankSum):
         diagonal = system.shift + system.scale**2 * system.diagonal
         diagonal = np.where(diagonal > 0, diagonal, 1.0)
         return conjugate_gradients(system.times, rhs, accuracy, limit, lambda residual: residual / diagonal)
@@ -160,15 +166,3 @@ def _iterate(system: System, rhs: Vector, accuracy: float, limit: int) -> Iterat
     if run.flat_direction is not None:
         run.flat_direction = np.bincount(moving, run.flat_direction * balance, size)
     return run
-
-
-def _solve_low_rank(system: System) -> Vector:
-    """Woodbury's formula, for a model whose base is diagonal."""
-    model = system.hessian
-    root = 1 / np.sqrt(system.scale**2 * system.diagonal + system.shift)
-    rhs = -system.gradient * root
-    if not model.signs.size:
-        return rhs * root
-    columns = model.columns * (system.scale * root)[:, None]
-    weights = lapack.dsysv(columns.T @ columns + np.diag(model.signs), rhs @ columns)[2]
-    return (rhs - columns @ weights) * root

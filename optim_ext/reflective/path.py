@@ -32,6 +32,9 @@ class BoxModel:
     def value(self, step: Vector) -> float:
         return float(step @ (self.gradient + 0.5 * (self.hessian @ step)))
 
+    def seen_from(self, step: Vector) -> "BoxModel":
+        return BoxModel(self.gradient + self.hessian @ step, self.hessian, self.low - step, self.high - step)
+
     def contains(self, step: Vector) -> bool:
         return not np.count_nonzero((step < self.low) | (step > self.high))
 
@@ -42,7 +45,7 @@ class BoxModel:
         return self.projected(2 * self.projected(step) - step)
 
 
-def search_paths(model: BoxModel, direction: Vector, limit: float) -> tuple[Vector, float]:
+def search_paths(model: BoxModel, direction: Vector, limit: float, reflect: bool = True) -> tuple[Vector, float]:
     """The lowest step on either path, up to ``limit`` times the direction, and its value."""
     product = model.hessian @ direction
     slope, curvature = float(model.gradient @ direction), float(direction @ product)
@@ -51,7 +54,7 @@ def search_paths(model: BoxModel, direction: Vector, limit: float) -> tuple[Vect
     if not np.count_nonzero(near < straight):
         return straight * direction, straight * (slope + 0.5 * straight * curvature)
     if is_operator(model.hessian) or isinstance(model.hessian, LowRankSum):
-        return _search_by_halving(model, direction, straight, float(np.nanmin(near)))
+        return _search_by_halving(model, direction, straight, float(np.nanmin(near)), reflect)
 
     first = (near < limit).nonzero()[0]
     far = near[first] + (model.high[first] - model.low[first]) / np.abs(direction[first])
@@ -71,7 +74,7 @@ def search_paths(model: BoxModel, direction: Vector, limit: float) -> tuple[Vect
     advances = np.where(curvatures > 0, np.minimum(np.maximum(-slopes / curvatures, 0.0), spans), spans)
     values = _running(0.0, (spans * (slopes + 0.5 * spans * curvatures))[:, :-1])
     values += advances * (slopes + 0.5 * advances * curvatures)
-    path, piece = divmod(int(values.argmin()), spans.size)
+    path, piece = divmod(int(values[: 1 + reflect].argmin()), spans.size)
     step = (model.reflected if path else model.projected)((edges[piece] + advances[path, piece]) * direction)
     return step, model.value(step)
 
@@ -92,11 +95,13 @@ def _coupling(hessian: Matrix, variables: Indices, weights: Dense) -> tuple[Dens
     return (earlier @ weights.T).T, block.diagonal()
 
 
-def _search_by_halving(model: BoxModel, direction: Vector, length: float, first_bound: float) -> tuple[Vector, float]:
+def _search_by_halving(
+    model: BoxModel, direction: Vector, length: float, first_bound: float, reflect: bool
+) -> tuple[Vector, float]:
     """The best of a few points on the paths, for a Hessian that only multiplies."""
     best, lowest = np.zeros(direction.size), 0.0
-    for _ in range(MOST_HALVINGS):
-        steps = model.projected(length * direction), model.reflected(length * direction)
+    for halvings in range(1, MOST_HALVINGS + 2):
+        steps = [path(length * direction) for path in (model.projected, model.reflected)[: 1 + reflect]]
         step, value = min(((step, model.value(step)) for step in steps), key=lambda pair: pair[1])
         if value < lowest:
             best, lowest = step, value
@@ -104,5 +109,5 @@ def _search_by_halving(model: BoxModel, direction: Vector, length: float, first_
             break
         if length <= first_bound:
             break
-        length = max(length / 2, first_bound)
+        length = max(length / 2, first_bound) if halvings < MOST_HALVINGS else first_bound
     return best, lowest

@@ -4,7 +4,7 @@ from math import sqrt
 
 import numpy as np
 
-from optim_ext.linalg.arrays import EPS, Matrix, Vector
+from optim_ext.linalg.arrays import Mask, Matrix, Vector, largest
 from optim_ext.problem.monitor import Monitor
 from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.point import Point
@@ -12,8 +12,9 @@ from optim_ext.problem.problem import Problem
 from optim_ext.reflective.models import NO_ROWS, Model
 from optim_ext.reflective.newton import NewtonSolver
 from optim_ext.reflective.path import BoxModel
+from optim_ext.reflective.peeling import Peeling
 from optim_ext.reflective.region import ACCEPTED, POOR, TrustRegion
-from optim_ext.reflective.steps import Step, Steps
+from optim_ext.reflective.steps import ROUNDING, Step, Steps
 from optim_ext.reflective.units import Units
 
 APPROACH = 0.995  # the share of its distance to a bound that a variable may cover in one step...
@@ -22,6 +23,8 @@ NEARLY_DONE = 1e-3  # the optimality error below which the active set is likely 
 ROUGHEST, FINEST = 0.1, 1e-3  # relative residuals of an iterative solve
 BOLDEST_START = 1e3  # in units: the longest Newton step that is tried first
 MOST_IDLE_STEPS = 5  # too small to test, and without effect on the optimality error
+SOUND_IDLENESS = 0.1  # what such a step counts for if exact gradients vouch for it
+LEAST_STEP = 1e-11  # relative to x; the gradients at the ends of a shorter step differ by little but rounding
 MOST_FINISHING_STEPS = 4
 ESCAPE_TRIALS = 6
 
@@ -32,7 +35,7 @@ class Search:
         self._newton = NewtonSolver(problem.n, monitor.backend, problem.small)
         self._units, self._region = Units(problem.domain), TrustRegion()
         self._region.radius = monitor.settings.initial_radius or 0.0
-        self._landing = LANDING
+        self._landing, self._peeling = LANDING, Peeling(problem.domain)
         self._measured_noise, self._noise_measured_at = 0.0, np.inf
         self._idle, self._least_error, self._finishing_steps = 0.0, np.inf, 0
 
@@ -42,13 +45,16 @@ class Search:
             self._idle, self._least_error = 0.0, error
         if self._idle >= MOST_IDLE_STEPS:
             return None
+        if self._peeling.is_slow and (inside := self._recentred(point)):
+            return inside
         self._newton.accuracy = min(max(sqrt(error), FINEST), ROUGHEST)
         steps = self._steps(point, model.hessian(point), error < NEARLY_DONE and not model.is_secant)
         return self._first_accepted(point, steps, model, self._monitor.settings.max_backtracks)
 
     def finish(self, point: Point, model: Model) -> Point | None:
         """From a point that passes the first-order test: a step onto its active bounds or off a saddle, if any."""
-        if model.is_secant and not np.count_nonzero(self._is_near_bound(point)):
+        may_be_saddle = not (model.is_secant or model.is_convex)
+        if not (may_be_saddle or np.count_nonzero(self._is_near_bound(point))):
             return None
         self._newton.accuracy = FINEST
         steps = self._steps(point, model.hessian(point), nearly_done=True)
@@ -56,7 +62,7 @@ class Search:
             self._finishing_steps += 1
             if trial := self._first_accepted(point, steps, model, 1):
                 return trial
-        if model.is_secant:
+        if not may_be_saddle:
             return None
         return next(filter(None, (self._escape(point, steps, way) for way in steps.negative_curvature())), None)
 
@@ -85,7 +91,7 @@ class Search:
         low, high = np.where(below > near, APPROACH * below, below), np.where(above > near, APPROACH * above, above)
         return Steps(BoxModel(gradient, hessian, -low, high), room, unit, curvature, self._newton, nearly_done)
 
-    def _is_near_bound(self, point: Point) -> Vector:
+    def _is_near_bound(self, point: Point) -> Mask:
         room = np.where(point.gradient > 0, point.x - self._domain.lower, self._domain.upper - point.x)
         return (room > 0) & (room < self._landing * np.maximum(np.abs(point.x), 1.0))
 
@@ -105,6 +111,8 @@ class Search:
                     self._idle, self._least_error = 0.0, np.inf
                 else:
                     ratio = self._untested(point, trial, step)
+                if not (problem.small or model.is_secant):
+                    self._peeling.note(point.x, trial.x, step.value, ratio)
                 region.accept(point, step.value, ratio, length)
                 return trial
             if acceptable or not trial.is_finite:
@@ -112,10 +120,18 @@ class Search:
             region.reject(trial.f - point.f, float(point.gradient @ step.vector), length)
         return None
 
+    def _recentred(self, point: Point) -> Point | None:
+        trial = self._problem.evaluate(self._peeling.recentred(point.x))
+        if not (trial.is_finite and self._problem.differentiate(trial)):
+            return None
+        self.restart()
+        return trial
+
     def _untested(self, point: Point, trial: Point, step: Step) -> float:
         """The ratio for a step that is lost in the noise of ``f``, by the trapezoidal rule on the gradients."""
         ratio = 0.5 * float((point.gradient + trial.gradient) @ step.vector) / step.value
-        self._idle += 0.1 if ratio > POOR and not point.errors else 1.0
+        is_sound = ratio > POOR and not point.errors and largest(step.vector / self._domain.sizes(point.x)) > LEAST_STEP
+        self._idle += SOUND_IDLENESS if is_sound else 1.0
         return ratio
 
     def _escape(self, point: Point, steps: Steps, direction: Vector) -> Point | None:
@@ -143,7 +159,7 @@ class Search:
     def _moved(self, point: Point, step: Step) -> Vector:
         """``x + step``, exactly on each bound that it reaches to within rounding."""
         lower, upper = self._domain.lower, self._domain.upper
-        x, rounding = point.x + step.vector, 4 * EPS * np.abs(step.vector)
+        x, rounding = point.x + step.vector, ROUNDING * np.abs(step.vector)
         return np.where(x - lower <= rounding, lower, np.where(upper - x <= rounding, upper, x))
 
     def _noise(self, point: Point) -> float:

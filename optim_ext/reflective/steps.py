@@ -17,14 +17,16 @@ from math import sqrt
 
 import numpy as np
 
-from optim_ext.linalg.arrays import TINY, Mask, Vector, largest
+from optim_ext.linalg.arrays import EPS, TINY, Mask, Vector, largest
 from optim_ext.reflective.newton import NewtonSolver, System
 from optim_ext.reflective.path import BoxModel, search_paths
 from optim_ext.reflective.subspace import Subspace
 
 LONGEST_PATH = 2.0  # in Newton steps
-FACE_ROUNDS = 3
-GOOD_SHARE = 0.5  # of the decrease that a step would have had without the bounds
+MOST_SLIDES = 100
+OVERREACH = 1.5  # in radii, for a step that is made of several
+ROUNDING = 4 * EPS
+NEARLY_ALL, GOOD_SHARE, POOR_SHARE = 0.99, 0.5, 0.2  # of the decrease that a step would have had without the bounds
 DEGENERATE = 1e-7  # a multiplier is nil if it would move its variable by less than this many units
 SADDLE = 1e-7  # negative curvature counts from this share of the greatest diagonal entry
 DAMPED = 1e-4  # the diagonal term spoils a Newton step when it is above this share of the Hessian's own
@@ -47,14 +49,13 @@ class Steps:
         self._curvature = curvature
         self._tries_face = nearly_done or newton.small
         self._targets = np.where(model.gradient > 0, model.low, model.high)
-        self._first_face: Face | None = None
 
     def length(self, step: Vector) -> float:
         relative = step / self._unit
         return sqrt(relative @ relative)
 
     def newton_length(self) -> float:
-        return self._face().subspace.newton_length
+        return self._settled_face.subspace.newton_length
 
     def best(self, radius: float) -> Step:
         """The lowest of the candidates, which are tried only until one is good."""
@@ -62,16 +63,16 @@ class Steps:
             return step
         scale, subspace = self._affine_system
         direction = scale * subspace.minimiser(radius)
-        candidates = [self._along(direction, radius)]
-        if not self.model.contains(direction) and not candidates[0].value < GOOD_SHARE * self.model.value(direction):
+        step = self._along(direction, radius)
+        # The share of the direction's promise that the bounds leave.
+        share = 1.0 if self.model.contains(direction) else step.value / min(self.model.value(direction), -TINY)
+        if share < GOOD_SHARE:
             descent = -scale * (scale * self.model.gradient)
             descent /= largest(descent)
-            candidates.append(self._along(descent * (self.length(direction) / self.length(descent)), radius))
-        if self._newton.small:
-            # Tapia's indicator: the step covers the share of the room by which the gradient is expected to stay.
-            pressed = direction * np.sign(self.model.gradient) <= -0.5 * self._room
-            candidates += self._on_faces(pressed, radius)
-        return min(candidates, key=lambda step: step.value if step.value < 0 else 0.0)
+            step = _lower(step, self._along(descent * (self.length(direction) / self.length(descent)), radius))
+        if self._newton.small and (guess := self._on_indicated_face(direction, radius)) and guess.value <= step.value:
+            return guess
+        return self._slide(step, direction, radius) if share < (1.0 if self._newton.small else POOR_SHARE) else step
 
     def is_off_face(self) -> bool:
         """Whether some variable is so near a bound, without being on it, that the face step would move it."""
@@ -109,15 +110,14 @@ class Steps:
         limit = min(max(radius / (self.length(direction) + TINY), 1.0), LONGEST_PATH)
         return Step(*search_paths(self.model, direction, limit))
 
-    def _face(self) -> "Face":
+    @cached_property
+    def _settled_face(self) -> "Face":
         """That of the variables which are on their bounds, or may land there and would even if they moved alone."""
-        if self._first_face is None:
-            held = self._room <= np.abs(self._targets)
-            landing = bool(np.count_nonzero(self._room[held]))
-            if landing:
-                held &= np.abs(self.model.gradient) >= self._curvature * self._room
-            self._first_face = self._solve_face(held, np.where(held, self._targets, 0.0) if landing else None)
-        return self._first_face
+        held = self._room <= np.abs(self._targets)
+        if not np.count_nonzero(self._room[held]):
+            return self._solve_face(held, None)
+        held &= np.abs(self.model.gradient) >= self._curvature * self._room
+        return self._solve_face(held, np.where(held, self._targets, 0.0))
 
     def _solve_face(self, held: Mask, moves: Vector | None) -> "Face":
         gradient, hessian, scale = self.model.gradient, self.model.hessian, self._unit * ~held
@@ -127,31 +127,51 @@ class Steps:
         )
 
     def _on_settled_face(self, radius: float) -> Step | None:
-        face, model = self._face(), self.model
+        face, model = self._settled_face, self.model
         if face.moves is not None and self.length(face.moves) > radius:
             return None
         step = face.step(radius)
         value = model.value(step)
-        if value < 0 and model.contains(step):
+        if not value < 0:
+            return None
+        if model.contains(step):
             return Step(step, value)
         step = model.projected(step)
         kept = model.value(step)
-        return Step(step, kept) if kept < (GOOD_SHARE if not self._newton.small else 0.99) * value < 0 else None
+        return Step(step, kept) if kept < (NEARLY_ALL if self._newton.small else GOOD_SHARE) * value else None
 
-    def _on_faces(self, held: Mask, radius: float) -> Iterator[Step]:
-        """Face steps, each of which also holds the variables that the last one pushed through a bound."""
-        step = self._targets
-        for _ in range(FACE_ROUNDS):
-            moves = np.where(held, step, 0.0)
-            if self.length(moves) > radius:
-                return
-            unbounded = self._solve_face(held, moves).step(radius)
-            step = self.model.projected(unbounded)
-            yield Step(step, self.model.value(step))
-            blocked = step != unbounded
-            if not np.count_nonzero(blocked):
-                return
-            held = held | blocked
+    def _on_indicated_face(self, direction: Vector, radius: float) -> Step | None:
+        """Tapia's indicator: a variable is active if the affine step shrinks its room faster than its gradient."""
+        pressed = direction * np.sign(self.model.gradient) <= -0.5 * self._room
+        moves = np.where(pressed, self._targets, 0.0)
+        if self.length(moves) > radius:
+            return None
+        step = self._solve_face(pressed, moves).step(radius)
+        return Step(step, self.model.value(step)) if self.model.contains(step) else None
+
+    def _slide(self, step: Step, direction: Vector, radius: float) -> Step:
+        """Goes on from a step that the bounds have spoilt, holding each variable that they stop.
+
+        Without this an ill-conditioned problem jams: a variable that its own gradient draws off a bound is pushed
+        back into it by the Newton step, and neither reflecting nor projecting that step leaves much of it.
+        """
+        model, held = self.model, self._room == 0
+        for _ in range(MOST_SLIDES):
+            rest = model.seen_from(step.vector)
+            held = held | (np.where(direction < 0, -rest.low, rest.high) <= ROUNDING * np.abs(step.vector))
+            direction = self._solve_face(held, step.vector).free_step(radius)
+            further, gain = search_paths(rest, direction, 1.0, reflect=False)
+            further = model.projected(step.vector + further)
+            if not (gain <= 0 and self.length(further) <= OVERREACH * radius):
+                break
+            step = Step(further, step.value + gain)
+            if gain <= GOOD_SHARE * rest.value(direction):
+                break
+        return step
+
+
+def _lower(step: Step, other: Step) -> Step:
+    return other if other.value < step.value or not step.value < 0 else step
 
 
 @dataclass(slots=True)
@@ -160,6 +180,9 @@ class Face:
     scale: Vector
     subspace: Subspace  # for the others
 
+    def free_step(self, radius: float) -> Vector:
+        return self.scale * self.subspace.minimiser(radius)
+
     def step(self, radius: float) -> Vector:
-        step = self.scale * self.subspace.minimiser(radius)
+        step = self.free_step(radius)
         return step if self.moves is None else step + self.moves

@@ -15,6 +15,11 @@ INDEPENDENT = 1e-10  # a direction with less than this share outside the span of
 NEGATIVE = 1e-10  # an eigenvalue counts as negative below this share of the largest
 
 
+def eigen(matrix: Dense) -> tuple[Vector, Dense]:
+    """Ascending eigenvalues and their vectors, without the overhead of ``eigh``."""
+    return lapack.dsyevd(matrix)[:2]
+
+
 @dataclass(slots=True)
 class Spectrum:
     """The problem in the eigenvectors of ``M`` within the subspace, in which it separates."""
@@ -25,7 +30,7 @@ class Spectrum:
 
     @classmethod
     def of_matrix(cls, matrix: Dense, gradient: Vector) -> "Spectrum":
-        curvatures, vectors, _ = lapack.dsyev(matrix) if gradient.size < 25 else lapack.dsyevd(matrix)
+        curvatures, vectors = eigen(matrix)
         return cls(curvatures, vectors, gradient @ vectors)
 
     @classmethod

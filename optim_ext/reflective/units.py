@@ -6,6 +6,7 @@ from optim_ext.linalg.arrays import TINY, Matrix, Vector, is_operator, largest, 
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.point import Point
+from optim_ext.reflective.limited_memory import SecantMatrix
 
 FADING = 0.5  # of the stiffness seen at earlier iterates, so that an inflection does not stretch the region
 ALIKE = 100.0  # units guessed without curvature are taken as equal when within this factor of their mean
@@ -23,7 +24,12 @@ class Units:
             units = guess_units(self._domain, point)
             probe = scattered(units.size)
             return units, abs((units * probe) @ (hessian @ (units * probe))) / (probe @ probe) / units**2
-        diagonal = np.abs((hessian.base if isinstance(hessian, LowRankSum) else hessian).diagonal())
+        if isinstance(hessian, SecantMatrix):
+            diagonal = hessian.base.data
+        elif isinstance(hessian, LowRankSum):
+            diagonal = hessian.base.diagonal() + np.einsum("ij,ij->i", hessian.columns, hessian.columns)
+        else:
+            diagonal = np.abs(hessian.diagonal())
         return self.balanced(point, diagonal), diagonal
 
     def balanced(self, point: Point, curvature: Vector) -> Vector:
