@@ -41,7 +41,7 @@ def measure_noise(evaluate: Callable[[list[Vector]], Dense], x: Vector, values: 
         if not unresolved.any() or (is_smooth and unresolved.mean() < 0.5):
             break
     # So few points give a rough estimate, and among many outputs some are far too low by chance.
-    noise = np.clip(np.median(noise), noise, UNLUCKY * noise)
+    noise = np.maximum(noise, np.minimum(np.median(noise), UNLUCKY * noise))
     # The units of a variable that is still near zero are a guess. If they are tiny, a smooth function looks like noise.
     if (np.abs(x) < SPACINGS[0] * domain.typical).any() and (noise > GROSS * np.abs(values)).any():
         deviation, moved = probe(FINE_SPACING)

@@ -127,7 +127,8 @@ class SparseDifferencer(Differencer):
         suspects = np.flatnonzero(np.abs(change - jacobian @ offset) > allowed)
         if not suspects.size:
             return False
-        wide = Response(self._evaluate, x, values, uneven_steps(self.domain, x, REACHES[0]))
+        lengths = np.maximum(np.abs(uneven_steps(self.domain, x, REACHES[0])), 10 * np.abs(offset))
+        wide = Response(self._evaluate, x, values, signed_steps(self.domain, x, lengths))
         if not lacks_entries(wide, jacobian, suspects, self._turn):
             return False
         self.pattern.extend(wide, suspects)
