@@ -84,12 +84,13 @@ def curve_fit(
     given = _DEFAULTS | _translated(kwargs)
     given.update(fun=curve.residuals, x0=first_guess(f, bounds) if p0 is None else p0, jac=jac, bounds=bounds)
     given.update(method=method or "lm", constraints=constraints, norm=norm)
-    fit = FitRun(given, wants_covariance=True, start_name="p0").result()
+    run = FitRun(given, wants_covariance=True, start_name="p0")
+    fit = run.result()
     if fit.status == STATUS_NUMBERS[Status.STALLED]:  # as at a kink of the model, where SciPy returns its point too
         warnings.warn(f"The parameters may not be optimal. {fit.message}", OptimizeWarning, stacklevel=2)
     elif not fit.success:
         raise RuntimeError(f"Optimal parameters not found: {fit.message}")
-    pcov = _covariance(fit, norm, absolute_sigma)
+    pcov = _covariance(fit, run.covariance, norm, absolute_sigma)
     return (fit.x, pcov, _information(fit), fit.message, fit.status) if full_output else (fit.x, pcov)
 
 
@@ -109,9 +110,9 @@ def _translated(kwargs: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-def _covariance(fit: OptimizeResult, norm: str, absolute_sigma: bool) -> Dense:
+def _covariance(fit: OptimizeResult, found: Covariance | None, norm: str, absolute_sigma: bool) -> Dense:
     size = fit.x.size
-    found = fit.get("covariance") or Covariance(np.zeros((size, size)), 0)  # the bounds may fix every parameter
+    found = found or Covariance(np.zeros((size, size)), 0)  # the bounds may fix every parameter
     spare = fit.fun.size - found.free_directions
     if norm.lower() != "l2":
         reason = f"it is defined for least squares only, and the norm is {norm!r}"

@@ -14,9 +14,9 @@ from optim_ext import fitting
 from optim_ext.adapter.arrays import finite_vector
 from optim_ext.adapter.build import Arguments
 from optim_ext.adapter.fits import free_scales, read_norm, read_sides
-from optim_ext.adapter.options import checked_later, non_negative, positive_count
+from optim_ext.adapter.options import checked_later, non_negative, positive_count, steps_for
 from optim_ext.adapter.run import Method, run
-from optim_ext.fitting.covariance import active_sides, covariance
+from optim_ext.fitting.covariance import Covariance, active_sides, covariance
 from optim_ext.fitting.model import rescaled
 from optim_ext.fitting.norms import Squares
 from optim_ext.fitting.search import Trials
@@ -70,6 +70,9 @@ class FitRun:
         self._trials = Trials(np.inf if limit is None or limit == np.inf else positive_count("max_nfev", limit))
         self._is_sparse = given["jac_sparsity"] is not None and not callable(given["jac"])
         self._callback = given["callback"]
+        # The solve replaces these, unless the bounds fix every variable and there is none.
+        self._sides, self._last_jacobian = -(self._lower == self._upper).astype(int), None
+        self.covariance: Covariance | None = None
 
     def result(self) -> OptimizeResult:
         given = self._given
@@ -103,7 +106,7 @@ class FitRun:
             raise ValueError(f"at least one of ftol, xtol and gtol must be higher than machine epsilon ({EPS:.2e})")
         return {
             "ftol": min((value for value in tolerances if value not in (0, SCIPY_TOLERANCE)), default=None),
-            "finite_diff_rel_step": given["diff_step"],
+            "finite_diff_rel_step": steps_for(given["diff_step"], self._x0.size, "diff_step"),
             "jac_sparsity": given["jac_sparsity"],
             "maxiter": self._trials.limit + 1 if self._trials.limit < np.inf else None,
             "verbose": given["verbose"],
@@ -135,18 +138,24 @@ class FitRun:
             outcome = fitting.solve(problem, start, monitor, x_scale, trials=self._trials)
         except Stop as stop:
             outcome = monitor.stopped(stop.status)
-        point, domain = outcome.point, problem.domain
-        factors = self._row_factors(point.outputs)
+        except KeyboardInterrupt:
+            self._describe(problem, monitor.best.point)
+            raise
+        point = outcome.point
         if self._wants_covariance and self.norm.is_smooth and outcome.status in (Status.SUCCESS, Status.STALLED):
             if any(error.one_sided for error in point.errors.values()):
-                problem.sharpen(point)
-            outcome.fields["covariance"] = covariance(problem, point, outcome.verdict.y, factors)
-        sides = np.full(domain.full_size, -1)
-        sides[domain.free] = active_sides(problem, point.x)
-        jacobian = _with_fixed_columns(problem, point)
-        jacobian = jacobian if factors is None else rescaled(jacobian, factors, np.ones(domain.full_size))
-        outcome.fields.update(jacobian=sp.csr_array(jacobian) if self._is_sparse else jacobian, active_mask=sides)
+                problem.sharpen(point)  # the rank of J can be told only as well as J is known
+            self.covariance = covariance(problem, point, outcome.verdict.y, self._row_factors(point.outputs))
+        self._describe(problem, point)
         return outcome
+
+    def _describe(self, problem: Problem, point: Point) -> None:
+        """Keeps what SciPy's result has and that of ``minimize`` does not."""
+        self._sides[problem.domain.free] = active_sides(problem, point.x)
+        if point.is_differentiated:
+            jacobian, factors = _with_fixed_columns(problem, point), self._row_factors(point.outputs)
+            jacobian = jacobian if factors is None else rescaled(jacobian, factors, np.ones(self._x0.size))
+            self._last_jacobian = sp.csr_array(jacobian) if self._is_sparse else jacobian
 
     def _row_factors(self, outputs: Vector) -> Vector | None:
         """As in SciPy, they make ``J'J`` the Gauss-Newton Hessian of a robust loss, where that is positive."""
@@ -154,12 +163,14 @@ class FitRun:
         return None if reweighting is None else np.sqrt(np.maximum(reweighting[0] ** 2 + reweighting[1], EPS))
 
     def _converted(self, result: OptimizeResult) -> OptimizeResult:
-        fit = OptimizeResult(x=result.x, cost=result.fun, fun=result.residuals, jac=result.get("jacobian"))
-        fit.update(grad=result.jac, active_mask=result.get("active_mask", -(self._lower == self._upper).astype(int)))
-        fit.update(nfev=self._trials.count, status=STATUS_NUMBERS[result.status])
+        jacobian = (
+            np.zeros((result.residuals.size, result.x.size)) if self._last_jacobian is None else self._last_jacobian
+        )
+        fit = OptimizeResult(x=result.x, cost=result.fun, fun=result.residuals, jac=jacobian, grad=result.jac)
+        fit.update(active_mask=self._sides, nfev=self._trials.count, status=STATUS_NUMBERS[result.status])
         fit["message"] = result.message.replace("(maxfev)", "(max_nfev)")
-        kept = ("optimality", "njev", "nit", "success", "v", "constr_violation", "covariance")
-        fit.update({name: result[name] for name in kept if name in result})
+        kept = ("optimality", "njev", "nit", "success", "v", "constr_violation")
+        fit.update({name: result[name] for name in kept})
         return fit
 
 

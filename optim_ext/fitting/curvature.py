@@ -6,6 +6,7 @@ from optim_ext.linalg.arrays import Dense, Vector, scaled
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.problem.quasi_newton import DenseBFGS, LimitedBFGS
 
+OVERSIZED = 1.0
 LEAST_SIZING = 0.1  # the most that one step shrinks B by
 LEAST_COSINE = 1e-3  # between a step and its change of gradient
 
@@ -35,7 +36,7 @@ class Curvature:
         """From a step and the change that it made in the Lagrangian's gradient, both in the user's units."""
         step = move * self._effects
         seen, expected = float(move @ change), self._size * float(step @ (self._bfgs.matrix @ step))
-        if seen < expected:
+        if seen < OVERSIZED * expected:
             self._size = max(self._size * max(seen / expected, LEAST_SIZING), 1e-30)
         if seen > LEAST_COSINE * np.linalg.norm(move * effects) * np.linalg.norm(change / effects):
             self._bfgs.update(step, change / self._effects / self._size)

@@ -75,6 +75,10 @@ class Model(ABC):
     def length(self, scaled: Vector) -> float:
         """The norm of the trust region."""
 
+    def shortened(self, step: Step, radius: float) -> Step:
+        """What to try after ``step`` has been rejected."""
+        return self.step(radius)
+
     def merit(self, point: Point) -> float:
         if not (self.problem.m and point.is_finite):
             return point.f

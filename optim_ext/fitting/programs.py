@@ -15,7 +15,7 @@ from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.linalg.sparse import Backend
 from optim_ext.qp.primal_dual import solve_primal_dual
-from optim_ext.qp.program import QuadraticProgram
+from optim_ext.qp.program import QuadraticProgram, Solution
 from optim_ext.qp.working_set import solve_on_working_set
 
 FEW_ROWS = 1000  # up to this many, choosing among the rows costs more than it saves
@@ -126,8 +126,15 @@ class Programs:
             solution = solve_on_working_set(program, system, np.zeros(program.gradient.size), guess)
         if solution is None:
             near = solve_primal_dual(program, system, TOLERANCE)
-            solution = solve_on_working_set(program, system, near.p, near.y) or near
+            solution = solve_on_working_set(program, system, near.p, near.y) or _cleaned(program, near)
         return Fit(solution.p, solution.y[: weights.size], solution.y[weights.size :])
+
+
+def _cleaned(program: QuadraticProgram, near: Solution) -> Solution:
+    """An interior-point solution without the specks of multiplier that it leaves on rows that are slack."""
+    rows = program.jacobian @ near.p
+    slack = np.minimum(rows - program.row_lower, program.row_upper - rows)
+    return replace(near, y=np.where(np.abs(near.y) < slack, 0.0, near.y))
 
 
 def _reach(base: QuadraticProgram, matrix: Dense) -> Vector:

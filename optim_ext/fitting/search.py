@@ -11,7 +11,8 @@ from optim_ext.problem.status import Status, Stop
 
 GOOD, POOR, ENOUGH = 0.75, 0.25, 1e-4  # shares of the predicted gain
 GROWTH, SHRINKING, CUT = 2.0, 0.5, 0.25  # of the radius, after a good step, a poor one and a rejected one
-MOST_RISE = 0.0  # times the predicted gain: how far the non-monotone rule lets the merit function rise
+EXACT, FAST_GROWTH = 0.01, 10.0  # after a step whose gain was predicted this closely
+MOST_RISE = 0.01  # the share by which the non-monotone rule lets the merit function rise
 MOST_CORRECTIONS = 4
 CONTRACTION = 0.5  # each correction must be this much shorter than the one before
 ALIGNED = 0.8  # the cosine between two steps, above which the first shows how the second will bend
@@ -57,7 +58,7 @@ class Search:
             self.radius = CUT * min(step.length, self.radius)
             if not (persist and self.radius > 0):
                 return None
-            step = model.step(self.radius)
+            step = model.shortened(step, self.radius)
         return None
 
     def evaluate(self, x: Vector) -> Point:
@@ -77,13 +78,14 @@ class Search:
         """The non-monotone rule: a step is measured from the higher of the last two iterates."""
         if self._previous is None:
             return 0.0
-        return min(max(self.model.merit(self._previous) - merit, 0.0), MOST_RISE * step.gain)
+        return min(max(self.model.merit(self._previous) - merit, 0.0), step.gain, MOST_RISE * abs(merit))
 
     def _accept(self, step: Step, trial: Point, ratio: float, fall: float) -> None:
         if ratio < POOR:
             self.radius = SHRINKING * min(step.length, self.radius)
         elif ratio > GOOD:
-            self.radius = max(self.radius, GROWTH * step.length)
+            is_exact = step.gain > self.model.noise and not self._is_bending and abs(ratio - 1) < EXACT
+            self.radius = max(self.radius, (FAST_GROWTH if is_exact else GROWTH) * step.length)
         if fall > 10 * self.model.noise:
             self._untested, self._untested_gain = 0, np.inf
         self._previous = self.model.point
@@ -95,7 +97,7 @@ class Search:
         trial = self.evaluate(model.target(tried))
         for _ in range(MOST_CORRECTIONS):
             reached = model.merit(trial)
-            is_good = merit - reached >= GOOD * step.gain - model.noise
+            is_good = merit - reached >= POOR * step.gain - model.noise
             if is_good or not (second := model.corrected(step, tried, trial)):
                 break
             p, expected = second

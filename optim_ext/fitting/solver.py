@@ -14,10 +14,10 @@ from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status, Stop
 
-FIRST_RADIUS = 1.0  # as a relative change in each variable
+FIRST_RADIUS = 3.0  # as a relative change in each variable
 RESTART_RADIUS = 1e-3
 MOST_POLISHING_STEPS = 10
-SETTLED_FIT, SETTLED_STEP = 0.1, 1e-3  # times the tolerance: a relative change in the residuals, and in x
+SETTLED_NORM, SETTLED_STEP = 1e-2, 1e-3  # times the tolerance: a relative change in a polyhedral norm, and in x
 NUDGES = (1e-2, -1e-2, 0.5, -0.5)  # relative to the variables
 
 
@@ -89,8 +89,8 @@ def _is_settled(model: Model, step: Step) -> bool:
     In an ill-conditioned fit the gradient is small long before the parameters are right, so the test is not enough.
     """
     tolerance, point = model.monitor.settings.tolerance, model.point
-    share = (SETTLED_FIT * tolerance) ** 2 if model.norm.is_smooth else SETTLED_FIT * tolerance
-    if step.gain <= share * abs(point.f):
+    share = tolerance**2 if model.norm.is_smooth else SETTLED_NORM * tolerance
+    if step.gain - (model.merit(point) - point.f) <= share * abs(point.f):  # the violation has passed already
         return True
     sizes = np.maximum(np.abs(point.x), 1e-3 * model.sizes)
     return largest(step.scaled / model.effects / sizes) <= SETTLED_STEP * tolerance
@@ -120,7 +120,8 @@ def _nudged(model: Model, search: Search) -> Point | None:
 
 def _stalled(model: Model, step: Step) -> Outcome:
     monitor, point = model.monitor, model.point
-    point.reweigh(model.subgradient(step, monitor.settings.limit_tolerance))
+    is_exact = model.norm.is_smooth and point.weights @ point.outputs <= model.noise  # then no point is better
+    point.reweigh(0 * point.outputs if is_exact else model.subgradient(step, monitor.settings.limit_tolerance))
     if monitor.passes_at_limit():
         return monitor.succeeded()
     if isinstance(model, Sequential) and model.is_inconsistent and not monitor.latest.verdict.feasible:

@@ -45,8 +45,8 @@ def solve_on_working_set(qp: QuadraticProgram, system: KKTSystem, p: Vector, y: 
         move, shift = system.solve(-slope * is_free, misses, accuracy=1.0)
         p, y = p + move * is_free, y + shift * is_working
         slope, rows = forces(p, y)
-        inside = np.minimum(np.maximum(p - slope, qp.lower), qp.upper)
-        error = max(largest(p - inside), largest(y - multipliers(y, rows, 1.0)))
-        if error <= EXACT * max(largest(qp.gradient), largest(y), largest(p), 1.0):
+        unbalanced = largest(np.minimum(np.maximum(slope, p - qp.upper), p - qp.lower))
+        missed, force = largest(y - multipliers(y, rows, 1.0)), max(largest(qp.gradient), largest(y), 1.0)
+        if unbalanced <= EXACT * force and missed <= EXACT * max(force, largest(p)):
             return Solution(np.minimum(np.maximum(p, qp.lower), qp.upper), y, Ending.SOLVED)
     return None
