@@ -1,0 +1,1 @@
+"""ALBOX: an augmented Lagrangian (``outer``), minimised by trust regions (``box``) and CG on faces (``quacan``)."""

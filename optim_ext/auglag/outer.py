@@ -1,0 +1,159 @@
+"""The outer loop of ALBOX: minimise the augmented Lagrangian, update its multipliers and its penalty, and again.
+
+Krejic, Martinez, Mello and Pilotta give the method; ``docs/albox.md`` lists where this one departs from theirs.
+"""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from optim_ext.auglag.box import Box, Ending
+from optim_ext.auglag.curvature import Curvature
+from optim_ext.auglag.penalty import FIRST_PENALTY, MOST_PENALTY, Penalty
+from optim_ext.auglag.saddle import leave_saddle
+from optim_ext.auglag.scales import Scales
+from optim_ext.linalg.arrays import Vector, largest
+from optim_ext.problem.monitor import Monitor, Outcome
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
+from optim_ext.problem.status import Status
+
+STIFF_PENALTY = 1e4  # so great that steps all but satisfy the linearised rows
+WARM_PENALTY, WARM_MARGIN = 1e6, 1e-4  # near a solution a stiff penalty is safe, and the multipliers settle at once
+PATIENCE = 100  # iterations with a cheap model of curvature
+# Counts of outer iterations in a row: in which BOX was stuck, and in which the violation did not fall.
+STUCK_TO_MEND, STUCK_TO_STOP = 2, 6
+STAGNANT_TO_PROBE, STAGNANT_TO_STOP = 3, 8
+MOST_PROBES = 4
+STATIONARY_VIOLATION = 1e-3
+CAUTIOUS_RADIUS = 0.1
+
+
+def solve(problem: Problem, start: Point, monitor: Monitor, hessian: str = "auto") -> Outcome:
+    """From a point where the violation cannot be lowered, it goes back once to the start, with a stiff penalty."""
+    run = _Run(problem, start, monitor, hessian)
+    outcome = run.to_the_end()
+    if outcome.status is not Status.INFEASIBLE or problem.is_linear.all():
+        return outcome
+    run = _Run(problem, start, monitor, hessian)
+    run.penalty.rho, run.box.radius = max(run.penalty.rho, STIFF_PENALTY), CAUTIOUS_RADIUS
+    second = run.to_the_end()
+    return second if second.verdict.feasible or second.point.violation < outcome.point.violation / 2 else outcome
+
+
+class _Run:
+    def __init__(self, problem: Problem, start: Point, monitor: Monitor, hessian: str) -> None:
+        settings = monitor.settings
+        y, memory = (settings.warm.y, settings.warm.memory) if settings.warm else (np.zeros(problem.m), {})
+        self.problem, self.monitor = problem, monitor
+        self.scales = Scales(**memory["scales"]) if memory else Scales.measured(problem, start)
+        self.curvature = Curvature(problem, hessian, self.scales, start, settings.memory)
+        self.curvature.recall(memory)
+        self.box = Box(monitor, self.scales, self.curvature, start, y)
+        self.penalty = Penalty(problem, self.scales, y, FIRST_PENALTY, settings.tolerance)
+        if settings.warm:
+            remembered = min(memory.get("rho", FIRST_PENALTY), STIFF_PENALTY)
+            self.penalty.rho, self.penalty.margin = WARM_PENALTY if problem.small else remembered, WARM_MARGIN
+        self.penalty.rho = settings.initial_penalty or self.penalty.rho
+        self._stuck = self._stagnant = self._probes = self._updated_at = 0
+        self._excess: Vector = np.full(problem.m, np.inf)
+
+    def to_the_end(self) -> Outcome:
+        try:
+            return self._iterate()
+        finally:
+            self.monitor.memory = {"scales": asdict(self.scales), "rho": self.penalty.rho, **self.curvature.memory()}
+
+    def _iterate(self) -> Outcome:
+        box, penalty, monitor = self.box, self.penalty, self.monitor
+        monitor.judge(box.point, box.y)
+        while True:
+            optimal = monitor.latest.verdict.optimal
+            ending = Ending.OPTIMAL if optimal else box.minimise(penalty.lagrangian(), penalty.guarded)
+            if ending is Ending.OPTIMAL:
+                if not (self.curvature.is_given and self._leaves_saddle()):
+                    return monitor.succeeded()
+            elif ending is Ending.UNBOUNDED:
+                return monitor.failed(Status.UNBOUNDED)
+            elif ending is Ending.ASTRAY and penalty.rho < MOST_PENALTY:
+                penalty.grow()
+            elif ending is Ending.TRESPASSING:
+                penalty.stiffen(box.trespassers)
+            elif ending is Ending.UNFINISHED:
+                self._carry_on()
+            elif (outcome := self._update(ending)) is not None:
+                return outcome
+
+    def _update(self, ending: Ending) -> Outcome | None:
+        """The step of the multipliers; and the end of the run, if it has ceased to get anywhere."""
+        feasible = self.monitor.latest.verdict.feasible
+        share = self.penalty.update(self.box.y, feasible)
+        moved, self._updated_at = self.monitor.iterations > self._updated_at, self.monitor.iterations
+        self._stuck = 0 if ending is Ending.MINIMISED or (moved and share < 0.5) else self._stuck + 1
+        self._stagnant = 0 if self._violation_fell() else self._stagnant + 1
+        if not self._stagnant:
+            self.scales.revise(self.problem, self.box.point)
+        if self.monitor.iterations > PATIENCE:
+            self.curvature.improve()
+        if self._stagnant >= STAGNANT_TO_PROBE and self._violation_is_stationary():
+            return self._probe_infeasibility()
+        if self._stuck >= STUCK_TO_MEND or self.penalty.rho >= MOST_PENALTY:
+            return self._mend(feasible)
+        return None
+
+    def _carry_on(self) -> None:
+        """BOX is slow. That says nothing against the penalty, unless it is moving away from the rows."""
+        self.curvature.improve()
+        self.penalty.y, before = self.box.y, self.scales.relative(self._excess)
+        if self._violation_fell():
+            self.scales.revise(self.problem, self.box.point)
+        elif self.scales.relative(self._excess) > max(before, 1e-3):
+            self.penalty.grow()
+
+    def _mend(self, feasible: bool) -> Outcome | None:
+        """Tries better derivatives, a better model and a milder penalty, before giving up."""
+        if self.problem.sharpen(self.box.point) or self.curvature.improve():
+            self._stuck, self.box.radius = 0, max(self.box.radius, CAUTIOUS_RADIUS)
+        elif self.monitor.passes_at_limit():
+            return self.monitor.succeeded()
+        elif self._stuck >= STUCK_TO_STOP + STAGNANT_TO_STOP * (not feasible) or self.penalty.rho >= MOST_PENALTY:
+            return self.monitor.failed(Status.STALLED)
+        elif feasible:
+            self.penalty.rho = max(self.penalty.rho / 1e3, FIRST_PENALTY)
+        return None
+
+    def _leaves_saddle(self) -> bool:
+        """The penalty is stiff, so that only curvature along the active rows counts."""
+        rho = self.penalty.rho
+        self.penalty.reset(self.box.y, max(rho, STIFF_PENALTY))
+        left = leave_saddle(self.box, self.penalty.lagrangian())
+        self.penalty.rho = self.penalty.rho if left else rho
+        return left
+
+    def _probe_infeasibility(self) -> Outcome | None:
+        """The violation has no slope here. The point may be a saddle of it, or its differences too rough to tell."""
+        if self._stagnant in (STAGNANT_TO_PROBE, STAGNANT_TO_STOP) and self._probes < MOST_PROBES:
+            self._probes += 1
+            self.problem.sharpen(self.box.point)
+            if leave_saddle(self.box, self.penalty.lagrangian()):
+                self._stagnant, self._stuck, self.box.y = 0, 0, np.zeros(self.problem.m)
+                self.penalty.reset(self.box.y, min(self.penalty.rho, STIFF_PENALTY))
+                self.scales.revise(self.problem, self.box.point)
+        if self._stagnant < STAGNANT_TO_STOP:
+            return None
+        if self.monitor.passes_at_limit():  # the violation is only noise
+            return self.monitor.succeeded()
+        return self.monitor.infeasible(self._excess / self.scales.rows)
+
+    def _violation_fell(self) -> bool:
+        before, self._excess = self._excess, self.problem.excess(self.box.point.c)
+        fell = self.scales.relative(self._excess) < 0.9 * self.scales.relative(before)
+        return fell or self.monitor.latest.verdict.feasible
+
+    def _violation_is_stationary(self) -> bool:
+        """Whether the sum of squares of the scaled violations has no slope, but into bounds and guarded rows."""
+        problem, point, rows = self.problem, self.box.point, self.scales.rows
+        y = self._excess / rows / rows
+        if problem.keep_feasible.any():  # their multipliers hold the others back
+            y = self.box.y * (largest(y * rows) / largest(self.box.y * rows * ~problem.keep_feasible))
+        return largest(self.box.projected(point.jacobian.T @ y)) <= STATIONARY_VIOLATION * largest(y * rows)
