@@ -73,8 +73,8 @@ class NewtonSolver:
             return system.span(-solve(system.gradient))
         if (solve := self._lifted_factor(system)) is None:
             return system.span(None)
-        if self._lift == LEAST_LIFT:
-            return system.span(-solve(system.gradient))
+        if self._lift == LEAST_LIFT:  # singular: a direction in the null space would only carry the step away
+            return system.span(None, solve(system.gradient))
         return system.span(None, solve(system.gradient), _inverse_iteration(solve, system.probe()))
 
     def lowest_direction(self, system: System) -> Vector | None:

@@ -38,6 +38,10 @@ class BoxModel:
     def contains(self, step: Vector) -> bool:
         return not np.count_nonzero((step < self.low) | (step > self.high))
 
+    def stops(self, step: Vector) -> bool:
+        """Whether the step takes some variable to the edge of the box."""
+        return bool((((step == self.low) | (step == self.high)) & (step != 0)).any())
+
     def projected(self, step: Vector) -> Vector:
         return np.minimum(np.maximum(step, self.low), self.high)
 

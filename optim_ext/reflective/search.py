@@ -20,6 +20,7 @@ from optim_ext.reflective.units import Units
 APPROACH = 0.995  # the share of its distance to a bound that a variable may cover in one step...
 LANDING = 1e-2  # ... until it is within this share of its size, from where it may land on the bound
 NEARLY_DONE = 1e-3  # the optimality error below which the active set is likely to be known
+CLEAR_STEPS = 3  # and so it is after this many steps in a row that no bound has stopped
 ROUGHEST, FINEST = 0.1, 1e-3  # relative residuals of an iterative solve
 BOLDEST_START = 1e3  # in units: the longest Newton step that is tried first
 MOST_IDLE_STEPS = 5  # too small to test, and without effect on the optimality error
@@ -36,6 +37,7 @@ class Search:
         self._units, self._region = Units(problem.domain), TrustRegion()
         self._region.radius = monitor.settings.initial_radius or 0.0
         self._landing, self._peeling = LANDING, Peeling(problem.domain)
+        self._clear_steps = 0
         self._measured_noise, self._noise_measured_at = 0.0, np.inf
         self._idle, self._least_error, self._finishing_steps = 0.0, np.inf, 0
 
@@ -48,7 +50,8 @@ class Search:
         if self._peeling.is_slow and (inside := self._recentred(point)):
             return inside
         self._newton.accuracy = min(max(sqrt(error), FINEST), ROUGHEST)
-        steps = self._steps(point, model.hessian(point), error < NEARLY_DONE and not model.is_secant)
+        is_settled = self._clear_steps >= CLEAR_STEPS or (error < NEARLY_DONE and not model.is_secant)
+        steps = self._steps(point, model.hessian(point), is_settled)
         return self._first_accepted(point, steps, model, self._monitor.settings.max_backtracks)
 
     def finish(self, point: Point, model: Model) -> Point | None:
@@ -57,7 +60,7 @@ class Search:
         if not (may_be_saddle or np.count_nonzero(self._is_near_bound(point))):
             return None
         self._newton.accuracy = FINEST
-        steps = self._steps(point, model.hessian(point), nearly_done=True)
+        steps = self._steps(point, model.hessian(point), is_settled=True)
         if self._finishing_steps < MOST_FINISHING_STEPS and steps.is_off_face():
             self._finishing_steps += 1
             if trial := self._first_accepted(point, steps, model, 1):
@@ -81,7 +84,7 @@ class Search:
         self._noise_measured_at = point.f - 100 * max(assumed, self._measured_noise)
         return self._measured_noise > assumed
 
-    def _steps(self, point: Point, hessian: Matrix, nearly_done: bool) -> Steps:
+    def _steps(self, point: Point, hessian: Matrix, is_settled: bool) -> Steps:
         domain, gradient = self._domain, point.gradient
         unit, curvature = self._units.at(point, hessian)
         below, above = point.x - domain.lower, domain.upper - point.x
@@ -89,7 +92,7 @@ class Search:
         room[gradient == 0] = np.inf
         near = self._landing * np.minimum(np.maximum(np.abs(point.x), unit), domain.width)
         low, high = np.where(below > near, APPROACH * below, below), np.where(above > near, APPROACH * above, above)
-        return Steps(BoxModel(gradient, hessian, -low, high), room, unit, curvature, self._newton, nearly_done)
+        return Steps(BoxModel(gradient, hessian, -low, high), room, unit, curvature, self._newton, is_settled)
 
     def _is_near_bound(self, point: Point) -> Mask:
         room = np.where(point.gradient > 0, point.x - self._domain.lower, self._domain.upper - point.x)
@@ -112,6 +115,7 @@ class Search:
                 else:
                     ratio = self._untested(point, trial, step)
                 if not (problem.small or model.is_secant):
+                    self._clear_steps = 0 if steps.model.stops(step.vector) else self._clear_steps + 1
                     self._peeling.note(point.x, trial.x, step.value, ratio)
                 region.accept(point, step.value, ratio, length)
                 return trial

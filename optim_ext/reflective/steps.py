@@ -42,12 +42,12 @@ class Steps:
     """The systems are solved when first needed, and kept for the smaller radii that follow a rejection."""
 
     def __init__(
-        self, model: BoxModel, room: Vector, unit: Vector, curvature: Vector, newton: NewtonSolver, nearly_done: bool
+        self, model: BoxModel, room: Vector, unit: Vector, curvature: Vector, newton: NewtonSolver, is_settled: bool
     ) -> None:
         """The model's box is what one step may cover. ``room`` is infinite where the gradient is zero."""
         self.model, self._room, self._unit, self._newton = model, room, unit, newton
         self._curvature = curvature
-        self._tries_face = nearly_done or newton.small
+        self._tries_face = is_settled or newton.small
         self._targets = np.where(model.gradient > 0, model.low, model.high)
 
     def length(self, step: Vector) -> float:

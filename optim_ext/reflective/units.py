@@ -16,7 +16,8 @@ class Units:
     """Lengths over which each variable changes ``f`` equally, and no longer than 1, the variable or its box."""
 
     def __init__(self, domain: Domain) -> None:
-        self._domain, self._stiffness = domain, np.zeros(domain.width.size)
+        self._domain = domain
+        self._stiffness = self._peak = np.zeros(domain.width.size)
 
     def at(self, point: Point, hessian: Matrix) -> tuple[Vector, Vector]:
         """The units, and the sizes of the Hessian's diagonal entries: estimates, if it has no entries."""
@@ -34,8 +35,11 @@ class Units:
 
     def balanced(self, point: Point, curvature: Vector) -> Vector:
         domain, slope, magnitude = self._domain, np.abs(point.gradient), np.abs(point.x)
-        size = np.minimum(np.maximum(magnitude, domain.typical), domain.width)
-        change = largest(size * (slope + curvature * size)) + TINY
+        # A start at zero says nothing of a variable's size, but the Newton step in that variable alone does.
+        self._peak = np.maximum(self._peak, magnitude)
+        typical = np.fmin(domain.typical, np.maximum(self._peak, slope / curvature))
+        size = np.minimum(np.maximum(magnitude, typical), domain.width)
+        change = largest(size * (slope + curvature * size)) or largest(curvature * domain.typical**2) + TINY
         self._stiffness = np.maximum(FADING * self._stiffness, curvature + slope / change * slope)
         longest = np.minimum(np.maximum(magnitude, 1.0), domain.width)
         return np.minimum(np.sqrt(change / self._stiffness), longest)

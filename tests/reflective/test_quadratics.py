@@ -121,9 +121,9 @@ def test_an_operator_gives_the_same_answer():
 
 @pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
 def test_the_linear_solver_is_chosen_by_cost(form):
-    cube, plate = laplacian(16, 3), laplacian(30) @ laplacian(30)
+    cube, plate = laplacian(16, 3), laplacian(50) @ laplacian(50)
     assert solve(cube, np.full(16**3, 0.1), -1, 1, np.zeros(16**3), form).linear_solver == "cg"
-    assert solve(plate, np.full(900, 1e-3), -1, 1, np.zeros(900), form).linear_solver in ("cholmod", "superlu")
+    assert solve(plate, np.full(2500, 1e-4), -1, 1, np.zeros(2500), form).linear_solver in ("cholmod", "superlu")
 
 
 def test_a_large_dense_hessian_is_factored():
