@@ -14,6 +14,7 @@ from optim_ext.problem.monitor import Settings
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.quasi_newton import DenseBFGS
+from optim_ext.problem.sizes import revise_typical_sizes
 from optim_ext.reflective.limited_memory import DiagonalLimitedBFGS
 from optim_ext.reflective.subspace import eigen
 from optim_ext.reflective.units import guess_units
@@ -53,6 +54,8 @@ def first_model(problem: Problem, start: Point, settings: Settings) -> Model:
     if hessians.is_wanted or (is_sparse and not problem.small):
         return SecondDerivatives(hessians, settings.linear_solver)
     if problem.small:
+        if start.errors:
+            revise_typical_sizes(problem, start)
         return DenseSecant(hessians, start, memory)
     return LimitedSecant(hessians, start, memory, settings.memory)
 

@@ -4,15 +4,15 @@ from math import sqrt
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Mask, Matrix, Vector, largest
+from optim_ext.linalg.arrays import Mask, Matrix, Vector
 from optim_ext.problem.monitor import Monitor
-from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.reflective.models import NO_ROWS, Model
+from optim_ext.reflective.models import Model
 from optim_ext.reflective.newton import NewtonSolver
 from optim_ext.reflective.path import BoxModel
 from optim_ext.reflective.peeling import Peeling
+from optim_ext.reflective.progress import Progress
 from optim_ext.reflective.region import ACCEPTED, POOR, TrustRegion
 from optim_ext.reflective.steps import ROUNDING, Step, Steps
 from optim_ext.reflective.units import Units
@@ -23,9 +23,6 @@ NEARLY_DONE = 1e-3  # the optimality error below which the active set is likely 
 CLEAR_STEPS = 3  # and so it is after this many steps in a row that no bound has stopped
 ROUGHEST, FINEST = 0.1, 1e-3  # relative residuals of an iterative solve
 BOLDEST_START = 1e3  # in units: the longest Newton step that is tried first
-MOST_IDLE_STEPS = 5  # too small to test, and without effect on the optimality error
-SOUND_IDLENESS = 0.1  # what such a step counts for if exact gradients vouch for it
-LEAST_STEP = 1e-11  # relative to x; the gradients at the ends of a shorter step differ by little but rounding
 MOST_FINISHING_STEPS = 4
 ESCAPE_TRIALS = 6
 
@@ -37,15 +34,12 @@ class Search:
         self._units, self._region = Units(problem.domain), TrustRegion()
         self._region.radius = monitor.settings.initial_radius or 0.0
         self._landing, self._peeling = LANDING, Peeling(problem.domain)
-        self._clear_steps = 0
-        self._measured_noise, self._noise_measured_at = 0.0, np.inf
-        self._idle, self._least_error, self._finishing_steps = 0.0, np.inf, 0
+        self._clear_steps = self._finishing_steps = 0
+        self.progress = Progress(problem)
 
     def descend(self, point: Point, model: Model, error: float) -> Point | None:
         """An acceptable, differentiated point; or None if the steps have stopped making progress."""
-        if error < 0.5 * self._least_error:
-            self._idle, self._least_error = 0.0, error
-        if self._idle >= MOST_IDLE_STEPS:
+        if self.progress.has_stopped(error):
             return None
         if self._peeling.is_slow and (inside := self._recentred(point)):
             return inside
@@ -72,17 +66,8 @@ class Search:
     def restart(self) -> None:
         """Forgets the failures of a model or of derivatives that have since been improved."""
         self._region.restart()
-        self._idle, self._least_error = 0.0, np.inf
-
-    def finds_noise(self, point: Point) -> bool:
-        """Measures the noise in ``f``, of which exact gradients tell nothing. True if it is more than assumed."""
-        if point.errors or not point.f < self._noise_measured_at:
-            return False
-        assumed, evaluate = self._noise(point), self._problem.evaluate
-        noise = measure_noise(lambda xs: np.array([[evaluate(x).f] for x in xs]), point.x, point.outputs, self._domain)
-        self._measured_noise = 2 * float(noise[0])
-        self._noise_measured_at = point.f - 100 * max(assumed, self._measured_noise)
-        return self._measured_noise > assumed
+        self.progress.forget_idleness()
+        self._clear_steps = 0
 
     def _steps(self, point: Point, hessian: Matrix, is_settled: bool) -> Steps:
         domain, gradient = self._domain, point.gradient
@@ -99,7 +84,7 @@ class Search:
         return (room > 0) & (room < self._landing * np.maximum(np.abs(point.x), 1.0))
 
     def _first_accepted(self, point: Point, steps: Steps, model: Model, trials: int) -> Point | None:
-        problem, region, noise = self._problem, self._region, self._noise(point)
+        problem, region, noise = self._problem, self._region, self.progress.noise(point)
         region.radius = region.radius or self._first_radius(steps, model)
         for _ in range(trials):
             step = steps.best(region.radius)
@@ -111,13 +96,14 @@ class Search:
             acceptable = ratio > ACCEPTED if testable else trial.f <= point.f + noise
             if acceptable and problem.differentiate(trial):
                 if testable:
-                    self._idle, self._least_error = 0.0, np.inf
+                    self.progress.forget_idleness()
                 else:
-                    ratio = self._untested(point, trial, step)
+                    ratio = self.progress.note_untested(point, trial, step.vector, step.value)
+                self.progress.note_gain(-step.value, self._units.change)
+                region.accept(point, step.value, ratio, length)
                 if not (problem.small or model.is_secant):
                     self._clear_steps = 0 if steps.model.stops(step.vector) else self._clear_steps + 1
                     self._peeling.note(point.x, trial.x, step.value, ratio)
-                region.accept(point, step.value, ratio, length)
                 return trial
             if acceptable or not trial.is_finite:
                 self._landing *= LANDING  # the function may be singular on a bound
@@ -131,15 +117,8 @@ class Search:
         self.restart()
         return trial
 
-    def _untested(self, point: Point, trial: Point, step: Step) -> float:
-        """The ratio for a step that is lost in the noise of ``f``, by the trapezoidal rule on the gradients."""
-        ratio = 0.5 * float((point.gradient + trial.gradient) @ step.vector) / step.value
-        is_sound = ratio > POOR and not point.errors and largest(step.vector / self._domain.sizes(point.x)) > LEAST_STEP
-        self._idle += SOUND_IDLENESS if is_sound else 1.0
-        return ratio
-
     def _escape(self, point: Point, steps: Steps, direction: Vector) -> Point | None:
-        radius, noise = 1.0, self._noise(point)
+        radius, noise = 1.0, self.progress.noise(point)
         for _ in range(ESCAPE_TRIALS):
             step = steps.along_either_sign(direction, radius)
             if not step.value < -noise:
@@ -165,6 +144,3 @@ class Search:
         lower, upper = self._domain.lower, self._domain.upper
         x, rounding = point.x + step.vector, ROUNDING * np.abs(step.vector)
         return np.where(x - lower <= rounding, lower, np.where(upper - x <= rounding, upper, x))
-
-    def _noise(self, point: Point) -> float:
-        return max(self._problem.noise(point, NO_ROWS), self._measured_noise)

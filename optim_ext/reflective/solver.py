@@ -8,6 +8,8 @@ from optim_ext.problem.status import Status
 from optim_ext.reflective.models import NO_ROWS, Model, SecondDerivatives, first_model
 from optim_ext.reflective.search import Search
 
+CRAWL_NOTE = "The objective now falls by no more than its rounding error: the minimum may be a flat valley."
+
 
 def solve(problem: Problem, point: Point, monitor: Monitor, model: Model | None = None) -> Outcome:
     model, search = model or first_model(problem, point, monitor.settings), Search(problem, monitor)
@@ -29,11 +31,13 @@ def solve(problem: Problem, point: Point, monitor: Monitor, model: Model | None 
             monitor.advance()
             continue
 
-        # No step makes progress. Blame the differences, the precision of the arithmetic, the noise, then the model.
+        # No step makes progress. Blame the differences, then the precision of the arithmetic, the noise and the model.
         if not problem.sharpen(point):
             if monitor.passes_at_limit():
                 return monitor.succeeded()
-            if not search.finds_noise(point):
+            if search.progress.is_crawling:
+                return monitor.failed(Status.STALLED, CRAWL_NOTE)
+            if not search.progress.finds_noise(point):
                 if (renewed := model.renewed(point, stalled=True)) is None:
                     return monitor.failed(Status.STALLED)
                 model = renewed

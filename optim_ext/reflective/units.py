@@ -17,6 +17,8 @@ class Units:
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
+        self.change = 0.0  # the most that f changes, by the last model, when one variable does by its own size
+        self._least_cap = np.maximum(domain.typical, 1.0)
         self._stiffness = self._peak = np.zeros(domain.width.size)
 
     def at(self, point: Point, hessian: Matrix) -> tuple[Vector, Vector]:
@@ -39,9 +41,11 @@ class Units:
         self._peak = np.maximum(self._peak, magnitude)
         typical = np.fmin(domain.typical, np.maximum(self._peak, slope / curvature))
         size = np.minimum(np.maximum(magnitude, typical), domain.width)
-        change = largest(size * (slope + curvature * size)) or largest(curvature * domain.typical**2) + TINY
+        self.change = change = (
+            largest(size * (slope + curvature * size)) or largest(curvature * domain.typical**2) + TINY
+        )
         self._stiffness = np.maximum(FADING * self._stiffness, curvature + slope / change * slope)
-        longest = np.minimum(np.maximum(magnitude, 1.0), domain.width)
+        longest = np.minimum(np.maximum(magnitude, self._least_cap), domain.width)
         return np.minimum(np.sqrt(change / self._stiffness), longest)
 
 
