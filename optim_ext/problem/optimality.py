@@ -154,7 +154,7 @@ class OptimalityTest:
         if problem.m:
             magnitude = _Magnitude(point.jacobian)
             row_scale = magnitude.times(np.maximum(size, 1e-3 * problem.domain.typical))
-            feasible = self._is_feasible(point, row_scale, row_noise, at_limit)
+            feasible = self._is_feasible(point, row_scale, row_noise + self._known_row_noise(point), at_limit)
             # Multipliers that are huge and cancel prove nothing, so their terms count only up to a point.
             row_terms = magnitude.weighted(y)
             own, excess = own + np.minimum(row_terms, 1e3 * whole), largest(row_terms) / cap
@@ -166,7 +166,10 @@ class OptimalityTest:
                 gap = largest(y * beyond_rounding) / (largest(slope * size) + objective_scale * (not exorbitant) + TINY)
             gap = max(gap, EPS * excess)  # beyond that, rounding alone could balance the gradient
         if self._is_bounded:
-            misfit = misfit * self._bound_slack(point.x, residual, size)
+            bound_slack = self._bound_slack(point.x, residual, size)
+            misfit = misfit * bound_slack
+            if at_limit:  # a variable close to its bound has nothing left to give if that is lost in the rounding
+                misfit[(bound_slack < 1e-2) & (misfit * size < 1e4 * EPS * objective_scale)] = 0.0
         self._peak_terms = np.maximum(self._peak_terms, own)
         scale = own + np.minimum(np.maximum(self._peak_terms, LEAST_SHARED_SCALE * whole), SHARED_SCALE * whole) + TINY
         if exorbitant:  # the curvature is then the multipliers' too
@@ -202,6 +205,14 @@ class OptimalityTest:
         self.allowed_violation = self.feasibility_tolerance * scale
         allowed = (10 if at_limit else 1) * self.allowed_violation + excused
         return not np.count_nonzero(np.abs(self.problem.excess(point.c)) > allowed)
+
+    def _known_row_noise(self, point: Point) -> Vector | float:
+        if not point.errors:
+            return 0.0
+        noise = np.zeros(self.problem.m)
+        for k in point.errors.keys() - {0}:
+            noise[self.problem.rows[k - 1]] = 2 * point.errors[k].noise
+        return noise
 
     def _bound_slack(self, x: Vector, residual: Vector, size: Vector) -> Vector:
         """The relative distance, up to 1, to the bound that could balance each component of the residual."""

@@ -19,7 +19,7 @@ class ActiveSetSteps:
         self._solver, self._y = ActiveSetSolver(backend), y
 
     def compute(self, qp: QuadraticProgram, radius: float) -> Step | None:
-        from optim_ext.qp import face_descent; face_descent.FLIP[0] = T('flip', 0.1)
+        from optim_ext.qp import face_descent; face_descent.FLIP[0] = T('flip', 1.0)
         solution = self._solver.solve(qp, T('qprad', 1.0) * radius)
         if solution.ending is Ending.INCONSISTENT:
             return None

@@ -53,7 +53,8 @@ def choose_scaling(problem: Problem, point: Point, units: Vector) -> Scaling:
     # A row whose gradient happens to vanish here is judged by its distance from its limits.
     distance = np.abs(np.minimum(point.c - problem.cl, problem.cu - point.c))
     sizes = np.maximum(slopes, T("rowdist", 1e-2) * np.where(distance < np.inf, distance, 0.0))
-    sizes[(slopes == 0) & (distance < 1e-7)] = 1e4  # it is met but for rounding, which no step can remove
+    if problem.domain.fixed.size:  # a row in fixed variables alone may be missed by a rounding that no step can remove
+        sizes[(slopes == 0) & (0 < distance) & (distance < 1e-7)] = 1e4
     slope = largest(point.gradient * units)
     return Scaling(units, 1 / np.where(sizes > 0, sizes, 1.0), 1 / slope if slope > 1e-200 else 1.0, problem.cl, problem.cu)
 
@@ -62,7 +63,7 @@ def guess_units(problem: Problem, point: Point) -> Vector:
     """A unit for each variable: 1 unless its value or its bounds say clearly otherwise."""
     typical = problem.domain.typical
     size = sizes_from_slopes(problem, point) if T("slopes", 1) else np.abs(point.x)
-    span = T("span", 100.0)
+    span = T("span", 10.0)
     size = np.where(point.x == 0, np.where(size > 0, np.clip(size, typical / span, typical * span), typical), np.maximum(size, T("typ", 1.0) * typical))
     size = np.minimum(size, problem.domain.width)
     return np.maximum(np.minimum(1.0, size * T("zonelow", 100.0)), size / T("zone", 10.0))
