@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite, is_operator, largest, with_data
+from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite, is_operator, largest, submatrix, with_data
 from optim_ext.linalg.dense import DenseCholesky
 from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.monitor import Settings
@@ -24,6 +24,7 @@ NO_ROWS = np.zeros(0)  # the multipliers of a problem without constraints
 FIRST_RENEWAL, RENEWAL_PERIOD = 0.5, 3
 FEWEST_UPDATES = 5  # a model younger than this is not to blame for a stall
 LEAST_EIGENVALUE = 1e-12  # of the largest, in a differenced Hessian with a unit diagonal
+MOST_DISPLACEMENT = 1e-4  # of the minimiser, relative to its size, by the error of forward differences
 PATIENCE = 10  # limited-memory iterations before the search for a sparse Hessian, which an easy problem would not repay
 MOST_PRODUCTS = 300  # of the user's in one iteration; beyond that it pays to recover a sparse matrix from them
 
@@ -42,6 +43,10 @@ class Model(ABC):
     def renewed(self, point: Point, stalled: bool) -> "Model | None":
         """A better model, if one is due. ``stalled`` says that this one has stopped giving progress."""
         return None
+
+    def is_misled(self, point: Point) -> bool:
+        """Whether the error of forward differences may have put a stationary point where there is none."""
+        return False
 
     def memory(self) -> dict[str, Any]:
         """What a warm start can use."""
@@ -141,6 +146,17 @@ class DenseSecant(Model):
             return None
         self._bfgs.matrix = _made_definite(hessian, self._bfgs.matrix.diagonal())
         return self
+
+    def is_misled(self, point: Point) -> bool:
+        domain, error = self._hessians.problem.domain, point.errors.get(0)
+        if error is None or not (error.one_sided and self._bfgs.updates):
+            return False
+        inside = np.flatnonzero((domain.lower < point.x) & (point.x < domain.upper))
+        hessian = submatrix(self._bfgs.matrix, inside, inside)
+        if not (inside.size and (cholesky := DenseCholesky(hessian)).definite):
+            return bool(inside.size)
+        displacement = cholesky.solve(0.5 * hessian.diagonal() * error.steps[inside])
+        return largest(displacement / domain.sizes(point.x)[inside]) > MOST_DISPLACEMENT
 
     def memory(self) -> dict[str, Any]:
         return {"hessian": self._bfgs.matrix} if self._bfgs.updates else {}

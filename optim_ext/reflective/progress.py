@@ -1,4 +1,4 @@
-"""Tells whether a run is still getting anywhere, when the changes in ``f`` are tiny or lost in its noise."""
+"""Tells whether a run is still getting anywhere: its gains may be lost in noise, or it may be running away."""
 
 import numpy as np
 
@@ -13,11 +13,14 @@ MOST_IDLE_STEPS = 5  # too small to test, and without effect on the optimality e
 SOUND_IDLENESS = 0.1  # what such a step counts for if exact gradients vouch for it
 LEAST_STEP = 1e-11  # relative to x; the gradients at the ends of a shorter step differ by little but rounding
 CRAWL_STEPS, CRAWL = 50, 1e-13  # so many steps must gain this share of the whole descent, or of the model's terms
+NEAR, FAR, HOPELESS = 1e3, 1e6, 1e12  # in the sizes of the start
+STILL_FALLING = 0.1  # of the mean slope from near to far
 
 
 class Progress:
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, start: Point) -> None:
+        self._problem, self._last_near, self._distance = problem, start, 0.0
+        self._sizes = np.maximum(np.abs(start.x), np.maximum(problem.domain.typical, 1.0))
         self._measured_noise, self._measure_below = 0.0, np.inf
         self._idle, self._least_error = 0.0, np.inf
         self._steps, self._recent_gain, self._whole_gain = 0, 0.0, 0.0
@@ -42,8 +45,22 @@ class Progress:
             self._idle, self._least_error = 0.0, error
         return self._idle >= MOST_IDLE_STEPS or self.is_crawling
 
-    def note_gain(self, gain: float, terms: float) -> None:
+    def ran_away(self, point: Point, at_end: bool) -> bool:
+        """Whether the run has gone far along a line on which ``f`` is still falling about as fast as ever.
+
+        Out there the terms of the gradient can be so large that the optimality test takes this slope for rounding.
+        """
+        if not self._distance > (FAR if at_end else HOPELESS):
+            return False
+        inside = (self._problem.xl < point.x) & (point.x < self._problem.xu)
+        slope = float(point.gradient @ ((point.x - self._last_near.x) * inside))
+        return slope < -STILL_FALLING * (self._last_near.f - point.f) < 0
+
+    def note_gain(self, trial: Point, gain: float, terms: float) -> None:
         """Follows an accepted step. ``terms`` is how much the model changes when a variable does by its own size."""
+        self._distance = largest(trial.x / self._sizes)
+        if self._distance < NEAR:
+            self._last_near = trial
         self._steps, self._recent_gain = self._steps + 1, self._recent_gain + gain
         if self._steps % CRAWL_STEPS == 0:
             self.is_crawling = self._recent_gain < CRAWL * min(self._whole_gain, terms)

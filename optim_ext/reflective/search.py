@@ -35,7 +35,7 @@ class Search:
         self._region.radius = monitor.settings.initial_radius or 0.0
         self._landing, self._peeling = LANDING, Peeling(problem.domain)
         self._clear_steps = self._finishing_steps = 0
-        self.progress = Progress(problem)
+        self.progress = Progress(problem, monitor.start)
 
     def descend(self, point: Point, model: Model, error: float) -> Point | None:
         """An acceptable, differentiated point; or None if the steps have stopped making progress."""
@@ -99,7 +99,7 @@ class Search:
                     self.progress.forget_idleness()
                 else:
                     ratio = self.progress.note_untested(point, trial, step.vector, step.value)
-                self.progress.note_gain(-step.value, self._units.change)
+                self.progress.note_gain(trial, -step.value, self._units.change)
                 region.accept(point, step.value, ratio, length)
                 if not (problem.small or model.is_secant):
                     self._clear_steps = 0 if steps.model.stops(step.vector) else self._clear_steps + 1

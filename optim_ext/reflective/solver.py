@@ -16,11 +16,14 @@ def solve(problem: Problem, point: Point, monitor: Monitor, model: Model | None 
     while True:
         verdict = monitor.judge(point, NO_ROWS)
         monitor.memory = model.memory()
+        if verdict.optimal and model.is_misled(point) and problem.sharpen(point):
+            search.restart()
+            continue
         if verdict.optimal:
             trial = _finish(search, point, model, monitor)
             if trial is None:
-                return monitor.succeeded()
-        elif monitor.seems_unbounded():
+                return _concluded(search, point, monitor)
+        elif monitor.seems_unbounded() or search.progress.ran_away(point, at_end=False):
             return monitor.failed(Status.UNBOUNDED)
         else:
             model = model.renewed(point, stalled=False) or model
@@ -34,7 +37,7 @@ def solve(problem: Problem, point: Point, monitor: Monitor, model: Model | None 
         # No step makes progress. Blame the differences, then the precision of the arithmetic, the noise and the model.
         if not problem.sharpen(point):
             if monitor.passes_at_limit():
-                return monitor.succeeded()
+                return _concluded(search, point, monitor)
             if search.progress.is_crawling:
                 return monitor.failed(Status.STALLED, CRAWL_NOTE)
             if not search.progress.finds_noise(point):
@@ -44,7 +47,12 @@ def solve(problem: Problem, point: Point, monitor: Monitor, model: Model | None 
         search.restart()
 
 
+def _concluded(search: Search, point: Point, monitor: Monitor) -> Outcome:
+    return monitor.failed(Status.UNBOUNDED) if search.progress.ran_away(point, at_end=True) else monitor.succeeded()
+
+
 def _finish(search: Search, point: Point, model: Model, monitor: Monitor) -> Point | None:
+    """A better point than one that passes the optimality test, if there is need of one."""
     if monitor.iterations >= monitor.settings.maxiter:
         return None
     if model.is_secant and not monitor.iterations and monitor.settings.warm is None:

@@ -97,6 +97,18 @@ def test_a_wrong_gradient_stalls_soon():
     assert result.nit < 500
 
 
+@pytest.mark.parametrize("given", ["values", "gradient"])
+def test_a_slope_along_a_stiff_valley_is_not_a_minimum(given):
+    derivatives = {"jac": lambda x: 2e6 * (x[0] - x[1]) * np.array([1, -1]) - 1} if given == "gradient" else {}
+    assert not solve(lambda x: 1e6 * (x[0] - x[1]) ** 2 - x.sum(), [1, 0], **derivatives).success
+
+
+def test_a_minimum_that_is_far_away_is_still_one():
+    result = solve(lambda x: ((x / 1e8 - [1, 3]) ** 2).sum(), [1, 1], bounds=Bounds(0, 2e8))
+    assert result.success
+    assert result.x == pytest.approx([1e8, 2e8], rel=1e-5)
+
+
 def coupled(n, spread, data=1.0):
     """A problem with a dense Hessian, whose variables differ in scale by up to ``10 ** spread`` either way."""
     rng = np.random.default_rng(0)
