@@ -16,6 +16,7 @@ from optim_ext.problem.point import DifferenceError
 
 FORWARD_STEP = EPS**0.5
 CENTRAL_STEP = EPS ** (1 / 3)
+LONGEST_GROWN_STEP = 1e-4  # a step that was fitted to a variable near zero says little about it once it is large
 COMPLEX_STEP = 1e-30
 # A central step suits a variable when the second difference is this many times the noise...
 LEAST_BEND, AIMED_BEND, MOST_BEND = 1e2, 1e4, 1e8
@@ -99,12 +100,16 @@ class Differencer:
         else:
             self._measured[1][columns], self._measured[2][columns] = slopes, taken
         units = taken[:, None] / (np.maximum(noise, EPS * (np.abs(x[columns]) @ np.abs(slopes))) + TINY)
-        return step_factors(np.abs(slopes) * units, np.abs(bends) * taken[:, None] * units), taken
+        rises, bends = np.abs(slopes) * units, np.abs(bends) * taken[:, None] * units
+        if self.function.name == "fun":  # residuals share their units, so one that hardly moves need have no say
+            rises, bends = rises.max(axis=1, keepdims=True), bends.max(axis=1, keepdims=True)
+        return step_factors(rises, bends), taken
 
     def _steps(self, x: Vector) -> Vector:
         function, sizes = self.function, self.domain.sizes(x)
         if self._fitted_steps is not None:
-            return self._fitted_steps * np.maximum(sizes / self._fitted_sizes, 1.0)
+            grown = self._fitted_steps * sizes / self._fitted_sizes
+            return np.maximum(self._fitted_steps, np.minimum(grown, LONGEST_GROWN_STEP * sizes))
         if function.absolute_step is not None:
             return np.maximum(function.absolute_step[self.domain.free], 4 * EPS * np.abs(x))
         if function.relative_step is not None:

@@ -18,6 +18,8 @@ SAFETY = 2.0  # from a standard deviation to a bound
 # Evenly spaced points meet a rounding staircase in step with it and can miss it, so these are jittered.
 FRACTIONS = np.array([0.0, 0.7831, 2.0417, 2.8309, 4.1153, 4.7129, 5.8941, 7.0]) / (POINTS - 1)
 SMOOTH = np.linalg.qr(np.vander(FRACTIONS, ORDER))[0]
+SMOOTHER = np.linalg.qr(np.vander(FRACTIONS, ORDER + 2))[0]
+STILL_SMOOTH = 1e-3  # of the sum of squares; noise in one output leaves so little once in a thousand times
 
 
 def measure_noise(evaluate: Callable[[list[Vector]], Dense], x: Vector, values: Vector, domain: Domain) -> Vector:
@@ -29,6 +31,10 @@ def measure_noise(evaluate: Callable[[list[Vector]], Dense], x: Vector, values: 
         """Each output's deviation from a smooth curve, and whether it moved from point to point."""
         reach = domain.inward(x, (POINTS - 1) * spacing * direction) - x
         table = np.vstack([values, evaluate([domain.clip(x + t * reach) for t in FRACTIONS[1:]])]) - values
+        # Where x is large beside the width of a feature, what is left is smooth too: two more terms remove most.
+        rough, rougher = (np.nansum((table - fit @ (fit.T @ table)) ** 2) for fit in (SMOOTH, SMOOTHER))
+        if rougher < STILL_SMOOTH * rough and FINE_SPACING < spacing <= SPACINGS[0]:
+            return probe(spacing / 300)
         return _roughness(table), np.count_nonzero(np.diff(table, axis=0), axis=0) >= POINTS // 2
 
     for spacing in SPACINGS:

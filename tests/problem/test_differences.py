@@ -73,3 +73,18 @@ def test_second_order_holds_on_a_bound():
         return smooth(x)
 
     np.testing.assert_allclose(sharpened(fun, bounds=Bounds(-5, X))[0], np.cos(X), atol=1e-8)
+
+
+def test_a_step_fitted_near_zero_does_not_outgrow_its_variable():
+    with Session() as session:
+        posed = pose(Arguments(lambda x: 3 + np.sin(x[0] / 1e9), [0.0]), {}, session, None)
+        problem, far = posed.problem, posed.problem.evaluate(np.array([1e9]))
+        assert problem.differentiate(posed.start)
+        assert problem.sharpen(posed.start)
+        assert problem.differentiate(far)
+    assert far.gradient[0] * 1e9 == pytest.approx(np.cos(1), rel=1e-7)
+
+
+def test_a_narrow_feature_far_from_the_origin_is_not_taken_for_noise():
+    gradient = sharpened(lambda x: smooth(x - 1e6), X + 1e6)[0]
+    np.testing.assert_allclose(gradient, np.cos(X), atol=1e-3)
