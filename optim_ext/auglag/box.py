@@ -15,12 +15,14 @@ from optim_ext.problem.monitor import Monitor
 from optim_ext.problem.optimality import Verdict
 from optim_ext.problem.point import Point
 
-MOST_STEPS = 50
-FIRST_RADIUS, FRESH_RADIUS, LEAST_RADIUS, MOST_RADIUS = 1.0, 1e-4, 1e-15, 1e10  # times each variable's size
+MOST_STEPS, MOST_GROWTH = 50, 100.0
+FIRST_RADIUS, FRESH_RADIUS, LEAST_RADIUS, MOST_RADIUS = 0.9, 1e-4, 1e-15, 1e10  # times each variable's size
 ACCEPTABLE, POOR, GOOD = 0.01, 0.25, 0.7  # ratios of the actual to the predicted fall
 LOOSEST = 10.0  # a large problem's radius follows its steps down to this many times their length
 CORRECTION_REACH, CORRECTION_PRODUCTS = 1.5, 100
 WORTHWHILE = 0.01  # what a correction must promise, beside the step's own promise
+SHORT = 1e-5  # a step that tests the gradients and not the curvature
+TESTABLE = 5.0  # times the noise
 INEXACTNESS = 0.1  # of the dual step: see _is_minimised
 ROUGHLY_STATIONARY = 0.01
 ASTRAY = 3.0  # times the first violation, and at least a row's whole scale
@@ -36,6 +38,7 @@ class Ending(Enum):
     STUCK = auto()
     ASTRAY = auto()  # the objective falls faster than the penalty rises
     TRESPASSING = auto()  # the penalty is too weak to hold the rows that must be kept feasible
+    OUTGROWN = auto()  # the variables have grown so much that the multipliers should catch up
     UNBOUNDED = auto()
 
 
@@ -50,11 +53,35 @@ class Proposal:
 
     @property
     def is_testable(self) -> bool:
-        return self.predicted > self.noise
+        return self.predicted > TESTABLE * self.noise
 
     def ratio(self, fall: float) -> float:
         """The actual over the predicted fall. It tends to 1 where both are lost in the noise."""
         return (fall + self.noise) / (self.predicted + self.noise)
+
+
+@dataclass(slots=True)
+class _Course:
+    """One minimisation: where it began, how far it may stray, and whether it is still getting anywhere."""
+
+    start: Point
+    y: Vector
+    tolerated: float  # the violation beyond which it is astray
+    outgrown: float  # the size of x beyond which it has outgrown its multipliers
+    idle_steps: int = 0
+    idle_failures: int = 0
+    least_error: float = np.inf
+
+    def fails_in_vain(self, step: Proposal) -> bool:
+        self.idle_failures += not step.is_testable
+        return self.idle_failures >= MOST_IDLE_FAILURES
+
+    def steps_in_vain(self, step: Proposal, verdict: Verdict, has_room: bool) -> bool:
+        """A step that values cannot test is idle, unless the error falls or the next ``has_room`` to be longer."""
+        useful = step.is_testable or verdict.error < 0.9 * self.least_error or (has_room and not step.is_minimum)
+        self.idle_steps = 0 if useful else self.idle_steps + 1
+        self.least_error = min(self.least_error, verdict.error)
+        return self.idle_steps >= MOST_IDLE_STEPS
 
 
 class Box:
@@ -75,46 +102,30 @@ class Box:
 
     def minimise(self, lagrangian: AugmentedLagrangian, guarded: Mask) -> Ending:
         """``guarded`` marks the rows at whose limits a step must stop short."""
-        if self._longest and not self.problem.small:  # a tight region lets the model leave out more rows
-            self.radius = min(self.radius, LOOSEST * self._longest)
-        self.radius, self._longest = max(self.radius, FRESH_RADIUS), 0.0
-        origin, tolerated = (self.point, self.y), max(1.0, ASTRAY * self._violation(self.point))
-        expansion, first_y, progress = None, self.y, _Progress()
+        course, expansion = self._begin(), None
         for _ in range(MOST_STEPS):
             point, is_new = self.point, expansion is None
             expansion = expansion or Expansion.about(point, self.y, self.curvature.model(point, self.y), self.scales)
             step = self._propose(lagrangian, expansion)
-            first_y = step.y if is_new else first_y
+            if is_new:
+                best_y = step.y  # those of a step that has been cut back are worse
             if not step.length > EPS:
-                return self._stuck(first_y)
+                return self._stuck(best_y)
             if self._trespasses(step, guarded):
                 return Ending.TRESPASSING
             trial, ratio = self._try(lagrangian, expansion, step)
-            if step.is_testable and abs(ratio - 1) > 1 - GOOD and self.curvature.blame():
+            if self._mends_model(step, ratio):
                 expansion = None
-            if ratio >= ACCEPTABLE and trial.f < point.f and self._violation(trial) > tolerated:
-                self.radius = step.length / 2
-                if self._violation(point) > self._violation(origin[0]):
-                    self.move(*origin)
-                return Ending.ASTRAY
-            if not (ratio >= ACCEPTABLE and self.problem.differentiate(trial)):
+            elif ratio >= ACCEPTABLE and trial.f < point.f and self._violation(trial) > course.tolerated:
+                return self._turn_back(course, step)
+            elif ratio >= ACCEPTABLE and self.problem.differentiate(trial):
+                expansion = None
+                if ending := self._accept(lagrangian, course, step, trial, ratio):
+                    return ending
+            else:
                 self.radius, self._wary = step.length / 4, True
-                if self.radius < LEAST_RADIUS or progress.fails_in_vain(step):
-                    return self._stuck(first_y)
-                continue
-            expansion = None
-            self._resize(step, ratio)
-            if step.is_testable or not point.errors:
-                self.curvature.learn(point, trial, step.y)
-            verdict = self.move(trial, step.y)
-            if verdict.optimal:
-                return Ending.OPTIMAL
-            if self.monitor.seems_unbounded():
-                return Ending.UNBOUNDED
-            if self._is_minimised(lagrangian, step, verdict.residual):
-                return Ending.MINIMISED
-            if progress.steps_in_vain(step, verdict, self.radius > step.length and not point.errors):
-                return Ending.STUCK
+                if self.radius < LEAST_RADIUS or course.fails_in_vain(step):
+                    return self._stuck(best_y)
         return Ending.UNFINISHED
 
     def move(self, point: Point, y: Vector) -> Verdict:
@@ -122,6 +133,23 @@ class Box:
         self.scales.notice(self.problem, point.x)
         self.monitor.advance()
         return self.monitor.judge(point, y)
+
+    def noise(self, y: Vector) -> float:
+        """A change in the augmented Lagrangian that is too small to believe."""
+        rows = float(np.abs(y) @ (np.abs(self.point.c) + self.scales.rows))
+        return self.problem.noise(self.point, y) + 10 * EPS * rows + TINY
+
+    def projected(self, gradient: Vector) -> Vector:
+        """Without the components that point at a bound which has been reached, and in the variables' own sizes."""
+        x = self.point.x
+        return gradient * np.where(gradient > 0, x > self.problem.xl, x < self.problem.xu) * self.scales.sizes(x)
+
+    def _begin(self) -> _Course:
+        if self._longest and not self.problem.small:  # a tight region lets the model leave out more rows
+            self.radius = min(self.radius, LOOSEST * self._longest)
+        self.radius, self._longest = max(self.radius, FRESH_RADIUS), 0.0
+        tolerated = max(1.0, ASTRAY * self._violation(self.point))
+        return _Course(self.point, self.y, tolerated, MOST_GROWTH * largest(self.scales.sizes(self.point.x)))
 
     def _propose(self, lagrangian: AugmentedLagrangian, expansion: Expansion) -> Proposal:
         if not self.problem.small:
@@ -154,6 +182,37 @@ class Box:
         better = step.ratio(lagrangian.fall(point, corrected))
         return (corrected, better) if better > ratio else (trial, ratio)
 
+    def _mends_model(self, step: Proposal, ratio: float) -> bool:
+        """Whether a misprediction has led to a better model, from which to propose the step again."""
+        if not step.is_testable or abs(ratio - 1) < 1 - GOOD:
+            return False
+        # Over so short a step curvature hardly counts, so the fault is in the slopes.
+        return (step.length < SHORT and ratio < POOR and self.problem.sharpen(self.point)) or self.curvature.blame()
+
+    def _turn_back(self, course: _Course, step: Proposal) -> Ending:
+        self.radius = step.length / 2
+        if self._violation(self.point) > self._violation(course.start):
+            self.move(course.start, course.y)
+        return Ending.ASTRAY
+
+    def _accept(
+        self, lagrangian: AugmentedLagrangian, course: _Course, step: Proposal, trial: Point, ratio: float
+    ) -> Ending | None:
+        self._resize(step, ratio)
+        if step.is_testable or not trial.errors:
+            self.curvature.learn(self.point, trial, step.y)
+        verdict = self.move(trial, step.y)
+        if verdict.optimal:
+            return Ending.OPTIMAL
+        if self.monitor.seems_unbounded():
+            return Ending.UNBOUNDED
+        if self._is_minimised(lagrangian, step, verdict.residual):
+            return Ending.MINIMISED
+        if largest(trial.x) > course.outgrown:
+            return Ending.OUTGROWN
+        has_room = self.radius > step.length and not trial.errors
+        return Ending.STUCK if course.steps_in_vain(step, verdict, has_room) else None
+
     def _resize(self, step: Proposal, ratio: float) -> None:
         if ratio < POOR:
             self.radius = step.length / 2
@@ -184,16 +243,6 @@ class Box:
         self.trespassers = guarded & (self.problem.excess(self.point.c + self.point.jacobian @ step.s) != 0)
         return bool(self.trespassers.any())
 
-    def noise(self, y: Vector) -> float:
-        """A change in the augmented Lagrangian that is too small to believe."""
-        rows = float(np.abs(y) @ (np.abs(self.point.c) + self.scales.rows))
-        return self.problem.noise(self.point, y) + 10 * EPS * rows + TINY
-
-    def projected(self, gradient: Vector) -> Vector:
-        """Without the components that point at a bound which has been reached, and in the variables' own sizes."""
-        x = self.point.x
-        return gradient * np.where(gradient > 0, x > self.problem.xl, x < self.problem.xu) * self.scales.sizes(x)
-
     def _violation(self, point: Point) -> float:
         return self.scales.relative(self.problem.excess(point.c))
 
@@ -205,21 +254,3 @@ class Box:
         """A variable that the step takes to its bound lands on it exactly."""
         x, lower, upper = self.point.x, self.problem.xl, self.problem.xu
         return self.problem.evaluate(np.where(s == lower - x, lower, np.where(s == upper - x, upper, x + s)))
-
-
-class _Progress:
-    """Judges the steps that values cannot: they are in vain unless the optimality error falls."""
-
-    def __init__(self) -> None:
-        self._idle_steps, self._idle_failures, self._least_error = 0, 0, np.inf
-
-    def fails_in_vain(self, step: Proposal) -> bool:
-        self._idle_failures += not step.is_testable
-        return self._idle_failures >= MOST_IDLE_FAILURES
-
-    def steps_in_vain(self, step: Proposal, verdict: Verdict, has_room: bool) -> bool:
-        """A step that only the radius cut short is not idle if the next ``has_room`` to be longer."""
-        useful = step.is_testable or verdict.error < 0.9 * self._least_error or (has_room and not step.is_minimum)
-        self._idle_steps = 0 if useful else self._idle_steps + 1
-        self._least_error = min(self._least_error, verdict.error)
-        return self._idle_steps >= MOST_IDLE_STEPS

@@ -27,6 +27,7 @@ STAGNANT_TO_PROBE, STAGNANT_TO_STOP = 3, 8
 MOST_PROBES = 4
 STATIONARY_VIOLATION = 1e-3
 CAUTIOUS_RADIUS = 0.1
+SETTLED = 1e-2  # of the variables' sizes
 
 
 def solve(problem: Problem, start: Point, monitor: Monitor, hessian: str = "auto") -> Outcome:
@@ -56,6 +57,7 @@ class _Run:
             self.penalty.rho, self.penalty.margin = WARM_PENALTY if problem.small else remembered, WARM_MARGIN
         self.penalty.rho = settings.initial_penalty or self.penalty.rho
         self._stuck = self._stagnant = self._probes = self._updated_at = 0
+        self._scaled_at = start.x
         self._excess: Vector = np.full(problem.m, np.inf)
 
     def to_the_end(self) -> Outcome:
@@ -79,6 +81,8 @@ class _Run:
                 penalty.grow()
             elif ending is Ending.TRESPASSING:
                 penalty.stiffen(box.trespassers)
+            elif ending is Ending.OUTGROWN:
+                penalty.y = box.y
             elif ending is Ending.UNFINISHED:
                 self._carry_on()
             elif (outcome := self._update(ending)) is not None:
@@ -92,7 +96,7 @@ class _Run:
         self._stuck = 0 if ending is Ending.MINIMISED or (moved and share < 0.5) else self._stuck + 1
         self._stagnant = 0 if self._violation_fell() else self._stagnant + 1
         if not self._stagnant:
-            self.scales.revise(self.problem, self.box.point)
+            self._revise_scales()
         if self.monitor.iterations > PATIENCE:
             self.curvature.improve()
         if self._stagnant >= STAGNANT_TO_PROBE and self._violation_is_stationary():
@@ -106,7 +110,7 @@ class _Run:
         self.curvature.improve()
         self.penalty.y, before = self.box.y, self.scales.relative(self._excess)
         if self._violation_fell():
-            self.scales.revise(self.problem, self.box.point)
+            self._revise_scales()
         elif self.scales.relative(self._excess) > max(before, 1e-3):
             self.penalty.grow()
 
@@ -138,12 +142,19 @@ class _Run:
             if leave_saddle(self.box, self.penalty.lagrangian()):
                 self._stagnant, self._stuck, self.box.y = 0, 0, np.zeros(self.problem.m)
                 self.penalty.reset(self.box.y, min(self.penalty.rho, STIFF_PENALTY))
-                self.scales.revise(self.problem, self.box.point)
+                self._revise_scales()
         if self._stagnant < STAGNANT_TO_STOP:
             return None
         if self.monitor.passes_at_limit():  # the violation is only noise
             return self.monitor.succeeded()
         return self.monitor.infeasible(self._excess / self.scales.rows)
+
+    def _revise_scales(self) -> None:
+        """Not once the iterates have settled: scales that still drifted would undo the growth of the penalty."""
+        x = self.box.point.x
+        if largest((x - self._scaled_at) / self.scales.sizes(x)) > SETTLED:
+            self.scales.revise(self.problem, self.box.point)
+            self._scaled_at = x
 
     def _violation_fell(self) -> bool:
         before, self._excess = self._excess, self.problem.excess(self.box.point.c)

@@ -11,27 +11,29 @@ from optim_ext.problem.problem import Problem
 
 HEADROOM = 30.0  # a variable that is merely smallish is more likely so by chance than by its units
 # The most that a scale falls in one revision: a gradient that vanishes says nothing about units.
-OBJECTIVE_FALL, ROW_FALL = 0.1, 0.3
+OBJECTIVE_FALL, ROW_FALL, SIZE_FALL = 0.1, 0.3, 0.5
 VIOLATION_SHARE = 0.1  # of a row's violation, which is its scale where its gradient is flat
 
 
 @dataclass(slots=True)
 class Scales:
     least_sizes: Vector  # of the variables, for when they are near zero
+    recent_sizes: Vector  # so that a large variable keeps its stride as it passes through zero
     rows: Vector  # how much each row changes when the variables change by their sizes
     objective: float  # how much the objective changes when a typical variable does
 
     @classmethod
     def measured(cls, problem: Problem, point: Point) -> "Scales":
-        scales = cls(np.zeros(problem.n), np.zeros(problem.m), 0.0)
+        scales = cls(np.zeros(problem.n), np.zeros(problem.n), np.zeros(problem.m), 0.0)
         scales.notice(problem, problem.domain.typical)
+        scales.notice(problem, point.x)
         scales.revise(problem, point)
         scales.rows[scales.rows == 0] = 1.0
         scales.objective = scales.objective or abs(point.f) or 1.0
         return scales
 
     def sizes(self, x: Vector) -> Vector:
-        return np.maximum(np.abs(x), self.least_sizes)
+        return np.maximum(np.maximum(np.abs(x), self.least_sizes), self.recent_sizes)
 
     def relative(self, changes: Vector) -> float:
         """The largest of some changes in the rows, each beside its row's scale."""
@@ -41,6 +43,7 @@ class Scales:
         """Learns that the variables can be as large as ``x``."""
         seen = np.minimum(np.minimum(HEADROOM * np.abs(x), problem.domain.width), 1.0)
         self.least_sizes = np.maximum(self.least_sizes, seen)
+        self.recent_sizes = np.maximum(np.abs(x), SIZE_FALL * self.recent_sizes)
 
     def revise(self, problem: Problem, point: Point) -> None:
         """Follows the scales of the rows and the objective to a new point."""
