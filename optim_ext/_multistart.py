@@ -78,8 +78,8 @@ def multistart(
             The starts, one in each row.
         runs : list
             The result from each start, or None where there is none.
-        errors : dict
-            The exception from each start that raised, by its index.
+        errors : list of (int, Exception)
+            The index of each start that raised, with its exception.
 
     Raises
     ------

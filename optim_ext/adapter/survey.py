@@ -15,6 +15,16 @@ SAME_VALUE = 1e-6
 MOST_LISTED = 10
 
 
+class Results(list[Any]):
+    """A list that takes one line when the result that holds it is printed."""
+
+    def __repr__(self) -> str:
+        return f"<list of {len(self)}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # a pickle must not depend on this class
+
+
 class Survey:
     """What it reports depends on the starts and their runs alone, not on the order in which those finish."""
 
@@ -43,8 +53,10 @@ class Survey:
             best = self.runs[solved[0]]  # rather than a run that was cut short a rounding error lower
         result = OptimizeResult(best)
         result.update({name: sum(run[name] for run in self.runs.values()) for name in ("nfev", "njev", "nhev")})
-        result.update(solutions=self._solutions(solved), starts=self._starts, errors=dict(sorted(self.errors.items())))
-        result["runs"] = [self.runs.get(index) for index in range(len(self._starts))]
+        result.update(
+            solutions=Results(self._solutions(solved)), starts=self._starts, errors=sorted(self.errors.items())
+        )
+        result["runs"] = Results(self.runs.get(index) for index in range(len(self._starts)))
         result["message"] = f"{best.message} {self._tally()}."
         if self.errors:
             result["message"] += f" The first to raise: {self._error_line(min(self.errors))}"
