@@ -83,6 +83,8 @@ class NewtonSolver:
         if self.small:
             subspace = self._whole_space(system)
             direction = subspace.spectrum.vectors[:, 0] if subspace.newton is None else None
+        elif self._factoriser.has_proved_definite(system.hessian, system.scale > 0):
+            return None
         elif self._iteration_limit(system.hessian):
             direction = _iterate(system, system.probe(), PROBE_ACCURACY, MOST_PROBES).flat_direction
         elif not self._factoriser.factor(system.hessian, system.scale, system.shift):

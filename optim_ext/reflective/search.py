@@ -19,10 +19,11 @@ from optim_ext.reflective.units import Units
 
 APPROACH = 0.995  # the share of its distance to a bound that a variable may cover in one step...
 LANDING = 1e-2  # ... until it is within this share of its size, from where it may land on the bound
-NEARLY_DONE = 1e-3  # the optimality error below which the active set is likely to be known
+NEARLY_DONE = 1e-4  # the optimality error below which the active set is likely to be known
 CLEAR_STEPS = 3  # and so it is after this many steps in a row that no bound has stopped
 ROUGHEST, FINEST = 0.1, 1e-3  # relative residuals of an iterative solve
 BOLDEST_START = 1e3  # in units: the longest Newton step that is tried first
+DOUBTS, NOISIEST = 2, 1e-5  # after so many more rejections of gains below this share of f, suspect noise
 MOST_FINISHING_STEPS = 4
 ESCAPE_TRIALS = 6
 
@@ -86,7 +87,7 @@ class Search:
     def _first_accepted(self, point: Point, steps: Steps, model: Model, trials: int) -> Point | None:
         problem, region, noise = self._problem, self._region, self.progress.noise(point)
         region.radius = region.radius or self._first_radius(steps, model)
-        for _ in range(trials):
+        for attempt in range(trials):
             step = steps.best(region.radius)
             x, length = self._moved(point, step), steps.length(step.vector)
             if not (step.value < 0 and np.count_nonzero(x != point.x)):
@@ -105,10 +106,16 @@ class Search:
                     self._clear_steps = 0 if steps.model.stops(step.vector) else self._clear_steps + 1
                     self._peeling.note(point.x, trial.x, step.value, ratio)
                 return trial
-            if acceptable or not trial.is_finite:
+            if (acceptable or not trial.is_finite) and self._lands(point, x):
                 self._landing *= LANDING  # the function may be singular on a bound
+            if attempt == DOUBTS and -step.value < NOISIEST * abs(point.f) and self.progress.finds_noise(point):
+                self.restart()
+                return self._first_accepted(point, steps, model, trials)
             region.reject(trial.f - point.f, float(point.gradient @ step.vector), length)
         return None
+
+    def _lands(self, point: Point, x: Vector) -> bool:
+        return bool((((x == self._domain.lower) | (x == self._domain.upper)) & (x != point.x)).any())
 
     def _recentred(self, point: Point) -> Point | None:
         trial = self._problem.evaluate(self._peeling.recentred(point.x))
@@ -136,7 +143,7 @@ class Search:
         if model.is_secant:
             return radius
         if not self._problem.small:
-            return 10 * radius
+            return 10 * max(radius, steps.length(self._domain.typical))
         return max(radius, length) if (length := steps.newton_length()) < BOLDEST_START * radius else radius
 
     def _moved(self, point: Point, step: Step) -> Vector:

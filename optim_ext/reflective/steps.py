@@ -24,6 +24,7 @@ from optim_ext.reflective.subspace import Subspace
 
 LONGEST_PATH = 2.0  # in Newton steps
 MOST_SLIDES = 100
+CURVED_DOWN = 1e-3  # beyond its slope's promise; no face has a minimum to slide to along such a direction
 OVERREACH = 1.5  # in radii, for a step that is made of several
 ROUNDING = 4 * EPS
 NEARLY_ALL, GOOD_SHARE, POOR_SHARE = 0.99, 0.5, 0.2  # of the decrease that a step would have had without the bounds
@@ -165,7 +166,8 @@ class Steps:
             if not (gain <= 0 and self.length(further) <= OVERREACH * radius):
                 break
             step = Step(further, step.value + gain)
-            if gain <= GOOD_SHARE * rest.value(direction):
+            promise = rest.value(direction)
+            if gain <= GOOD_SHARE * promise or promise < (1 + CURVED_DOWN) * (rest.gradient @ direction):
                 break
         return step
 

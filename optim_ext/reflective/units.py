@@ -10,6 +10,8 @@ from optim_ext.reflective.limited_memory import SecantMatrix
 
 FADING = 0.5  # of the stiffness seen at earlier iterates, so that an inflection does not stretch the region
 ALIKE = 100.0  # units guessed without curvature are taken as equal when within this factor of their mean
+MANY = 0.3  # if this share of them is not, none is
+MOST_BALANCINGS = 12
 
 
 class Units:
@@ -18,16 +20,15 @@ class Units:
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
         self.change = 0.0  # the most that f changes, by the last model, when one variable does by its own size
+        self._probe_units: Vector | None = None
         self._least_cap = np.maximum(domain.typical, 1.0)
         self._stiffness = self._peak = np.zeros(domain.width.size)
 
     def at(self, point: Point, hessian: Matrix) -> tuple[Vector, Vector]:
         """The units, and the sizes of the Hessian's diagonal entries: estimates, if it has no entries."""
         if is_operator(hessian):
-            units = guess_units(self._domain, point)
-            probe = scattered(units.size)
-            return units, abs((units * probe) @ (hessian @ (units * probe))) / (probe @ probe) / units**2
-        if isinstance(hessian, SecantMatrix):
+            diagonal = self._probed_diagonal(point, hessian)
+        elif isinstance(hessian, SecantMatrix):
             diagonal = hessian.base.data
         elif isinstance(hessian, LowRankSum):
             diagonal = hessian.base.diagonal() + np.einsum("ij,ij->i", hessian.columns, hessian.columns)
@@ -48,9 +49,25 @@ class Units:
         longest = np.minimum(np.maximum(magnitude, self._least_cap), domain.width)
         return np.minimum(np.sqrt(change / self._stiffness), longest)
 
+    def _probed_diagonal(self, point: Point, operator: Matrix) -> Vector:
+        """Takes the diagonal to be level in some units, which it corrects until no row is grossly out of line."""
+        units = guess_units(self._domain, point) if self._probe_units is None else self._probe_units
+        for turn in range(MOST_BALANCINGS):
+            probes = scattered(units.size, 2 * turn), scattered(units.size, 2 * turn + 1)
+            rows = np.maximum(*(np.abs(units * (operator @ (units * probe))) for probe in probes))
+            curved = rows > 0
+            level = float(np.median(rows[curved])) if curved.any() else 0.0
+            gross = curved & ((rows > ALIKE * level) | (rows < level / ALIKE**2))  # a row may be small by chance
+            if not gross.any():
+                break
+            units = units / np.sqrt(np.where(curved & (gross | (gross.mean() > MANY)), rows / level, 1.0))
+        self._probe_units = units
+        return level / units**2
+
 
 def guess_units(domain: Domain, point: Point) -> Vector:
-    """Units from the sizes of the variables and of the gradient alone. Only a gross difference is believed."""
+    """Units from the sizes of the variables and of the gradient alone. Only gross differences are believed."""
     units = Units(domain).balanced(point, np.zeros(point.x.size))
-    relative = units / np.exp(np.log(units).mean())
-    return units / np.minimum(np.maximum(relative, 1 / ALIKE), ALIKE)
+    mean = np.exp(np.log(units).mean())
+    gross = (units > ALIKE * mean) | (units < mean / ALIKE)
+    return units if gross.mean() > MANY else np.where(gross, units, mean)

@@ -3,6 +3,8 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
+from optim_ext.linalg.sparse import Backend
+from optim_ext.reflective.factors import Factoriser
 from optim_ext.reflective.limited_memory import DiagonalLimitedBFGS
 from optim_ext.reflective.path import BoxModel, search_paths
 from optim_ext.reflective.subspace import Spectrum
@@ -67,6 +69,23 @@ def test_the_two_dimensional_step_is_the_global_minimiser(curvatures, gradient):
     lowest = (samples @ gradient + 0.5 * (samples @ matrix * samples).sum(axis=1)).min()
     assert np.linalg.norm(step) <= 2.03
     assert step @ gradient + 0.5 * step @ matrix @ step <= lowest + 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:This sparse problem would solve faster")
+def test_a_sparse_factor_follows_the_moving_variables_and_the_pattern():
+    n, rng = 200, np.random.default_rng(0)
+    chain = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    wider = chain + sp.diags_array([0.2, 0.2], offsets=[-7, 7], shape=(n, n), format="csr")
+    factoriser = Factoriser(n, Backend())
+    for hessian, count in [(chain, n), (chain, 90), (chain, 91), (chain, 120), (wider, 120), (chain, 10), (wider, n)]:
+        moving = np.arange(n) < count
+        scale, shift, rhs = rng.uniform(1, 2, n) * moving, 1.0 * ~moving, rng.normal(size=n) * moving
+        solution = factoriser.factor(hessian, scale, shift)(rhs)
+        assert scale * (hessian @ (scale * solution)) + shift * solution == pytest.approx(rhs)
+        assert factoriser.has_proved_definite(hessian, moving)
+        assert not factoriser.has_proved_definite(-hessian, moving)
+        assert factoriser.has_proved_definite(hessian, np.ones(n, bool)) == (count == n)
+    assert factoriser.factor(-chain, np.ones(n), np.zeros(n)) is None
 
 
 def test_limited_memory_is_bfgs_on_the_latest_pairs():

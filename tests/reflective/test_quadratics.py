@@ -126,6 +126,16 @@ def test_the_linear_solver_is_chosen_by_cost(form):
     assert solve(plate, np.full(2500, 1e-4), -1, 1, np.zeros(2500), form).linear_solver in ("cholmod", "superlu")
 
 
+def test_an_operator_is_balanced_when_one_variable_has_other_units():
+    hessian, linear, lower, upper = torsion(15)
+    units = np.where(np.arange(225) == 100, 1e-9, 1.0)
+    rescale = sp.diags_array(1 / units)
+    problem = rescale @ hessian @ rescale, linear / units, lower * units, np.inf, 0.1 * units
+    result = solve(*problem, form=aslinearoperator, linear_solver="cg")
+    assert result.nit <= 15
+    assert result.x / units == pytest.approx(solve(hessian, linear, lower, np.inf, np.zeros(225)).x, abs=1e-5)
+
+
 def test_a_large_dense_hessian_is_factored():
     hessian, linear, lower, upper = torsion(15)
     result = solve(hessian, linear, lower, upper, np.zeros(225), form=lambda matrix: matrix.toarray())
