@@ -10,18 +10,21 @@ from optim_ext.auglag.lagrangian import AugmentedLagrangian
 from optim_ext.auglag.model import Expansion, Model
 from optim_ext.auglag.quacan import Effort, Quacan
 from optim_ext.auglag.scales import Scales
-from optim_ext.linalg.arrays import EPS, TINY, Mask, Vector, largest
+from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Vector, largest
 from optim_ext.problem.monitor import Monitor
+from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.optimality import Verdict
 from optim_ext.problem.point import Point
 
 MOST_STEPS, MOST_GROWTH = 50, 100.0
+EARLY_STEPS = 5  # a start is often a special point, such as zero, at which rows are flat
 FIRST_RADIUS, FRESH_RADIUS, LEAST_RADIUS, MOST_RADIUS = 0.9, 1e-4, 1e-15, 1e10  # times each variable's size
 ACCEPTABLE, POOR, GOOD = 0.01, 0.25, 0.7  # ratios of the actual to the predicted fall
 LOOSEST = 10.0  # a large problem's radius follows its steps down to this many times their length
 CORRECTION_REACH, CORRECTION_PRODUCTS = 1.5, 100
 WORTHWHILE = 0.01  # what a correction must promise, beside the step's own promise
 SHORT = 1e-5  # a step that tests the gradients and not the curvature
+NEIGHBOURHOOD = 1e-2
 TESTABLE = 5.0  # times the noise
 INEXACTNESS = 0.1  # of the dual step: see _is_minimised
 ROUGHLY_STATIONARY = 0.01
@@ -38,7 +41,7 @@ class Ending(Enum):
     STUCK = auto()
     ASTRAY = auto()  # the objective falls faster than the penalty rises
     TRESPASSING = auto()  # the penalty is too weak to hold the rows that must be kept feasible
-    OUTGROWN = auto()  # the variables have grown so much that the multipliers should catch up
+    OUTGROWN = auto()  # the variables or the rows' slopes have grown by orders of magnitude
     UNBOUNDED = auto()
 
 
@@ -67,7 +70,7 @@ class _Course:
     start: Point
     y: Vector
     tolerated: float  # the violation beyond which it is astray
-    outgrown: float  # the size of x beyond which it has outgrown its multipliers
+    sizes: Vector  # of the variables at the start
     idle_steps: int = 0
     idle_failures: int = 0
     least_error: float = np.inf
@@ -94,6 +97,8 @@ class Box:
         self.trespassers: Mask = np.zeros(y.size, bool)
         self._wary = False  # the last step failed, so the next does not widen the region again
         self._longest = 0.0  # step on the latest augmented Lagrangian
+        self._measured_at: Vector | None = None
+        self._value_noise = np.zeros(0)  # there, in f and then in each row
         n, small = self.problem.n, self.problem.small
         products = 20 * n + 50 if small else min(5 * n, MOST_PRODUCTS)
         self._effort = Effort(
@@ -137,7 +142,8 @@ class Box:
     def noise(self, y: Vector) -> float:
         """A change in the augmented Lagrangian that is too small to believe."""
         rows = float(np.abs(y) @ (np.abs(self.point.c) + self.scales.rows))
-        return self.problem.noise(self.point, y) + 10 * EPS * rows + TINY
+        measured = 0.0 if self._measured_at is None else 2 * float(np.append(1.0, np.abs(y)) @ self._value_noise)
+        return max(self.problem.noise(self.point, y) + 10 * EPS * rows, measured, TINY)
 
     def projected(self, gradient: Vector) -> Vector:
         """Without the components that point at a bound which has been reached, and in the variables' own sizes."""
@@ -149,19 +155,21 @@ class Box:
             self.radius = min(self.radius, LOOSEST * self._longest)
         self.radius, self._longest = max(self.radius, FRESH_RADIUS), 0.0
         tolerated = max(1.0, ASTRAY * self._violation(self.point))
-        return _Course(self.point, self.y, tolerated, MOST_GROWTH * largest(self.scales.sizes(self.point.x)))
+        return _Course(self.point, self.y, tolerated, self.scales.sizes(self.point.x))
 
     def _propose(self, lagrangian: AugmentedLagrangian, expansion: Expansion) -> Proposal:
+        shift: Vector | float = 0.0
         if not self.problem.small:
             # CG would find the sides of the region one after another. This shift keeps most variables off them.
-            slope = np.abs(self.point.lagrangian_gradient(self.y))
-            expansion = expansion.damped(slope / (self.radius * expansion.sizes))
+            shift = np.abs(self.point.lagrangian_gradient(self.y)) / (self.radius * expansion.sizes)
+            expansion = expansion.damped(shift)
         model = Model(lagrangian, expansion, self.point.c, self.radius)
         quacan = Quacan(model, *self._region(self.radius * expansion.sizes), self._effort)
         step = quacan.improve(model.origin())
         y, length = model.multipliers(step), largest(step.s / expansion.sizes)
         is_minimum = length < 0.99 * self.radius and (quacan.converged or self.problem.small)
-        return Proposal(step.s, y, length, -step.value, self.noise(y), is_minimum)
+        predicted = float(step.s @ (shift * step.s)) / 2 - step.value
+        return Proposal(step.s, y, length, predicted, self.noise(y), is_minimum)
 
     def _try(self, lagrangian: AugmentedLagrangian, expansion: Expansion, step: Proposal) -> tuple[Point, float]:
         """The trial point and its ratio. A step that the rows' curvature spoils gets a second-order correction."""
@@ -186,8 +194,25 @@ class Box:
         """Whether a misprediction has led to a better model, from which to propose the step again."""
         if not step.is_testable or abs(ratio - 1) < 1 - GOOD:
             return False
-        # Over so short a step curvature hardly counts, so the fault is in the slopes.
-        return (step.length < SHORT and ratio < POOR and self.problem.sharpen(self.point)) or self.curvature.blame()
+        # Over so short a step curvature hardly counts, so the fault is in the slopes or in the values.
+        is_short = step.length < SHORT and -np.inf < ratio < POOR
+        if is_short and (self.problem.sharpen(self.point) or self._finds_noise(step)):
+            self.radius = max(self.radius, FRESH_RADIUS)
+            return True
+        return self.curvature.blame()
+
+    def _finds_noise(self, step: Proposal) -> bool:
+        """Measures the noise in the values, once in each neighbourhood. Is it more than ``step`` allowed for?"""
+        x, last = self.point.x, self._measured_at
+        if last is not None and largest((x - last) / self.scales.sizes(x)) < NEIGHBOURHOOD:
+            return False
+
+        def values_at(points: list[Vector]) -> Dense:
+            return np.array([np.append(point.f, point.c) for point in map(self.problem.evaluate, points)])
+
+        self._value_noise = measure_noise(values_at, x, np.append(self.point.f, self.point.c), self.problem.domain)
+        self._measured_at = x
+        return self.noise(step.y) > TESTABLE * step.noise
 
     def _turn_back(self, course: _Course, step: Proposal) -> Ending:
         self.radius = step.length / 2
@@ -208,7 +233,10 @@ class Box:
             return Ending.UNBOUNDED
         if self._is_minimised(lagrangian, step, verdict.residual):
             return Ending.MINIMISED
-        if largest(trial.x) > course.outgrown:
+        is_early = self.monitor.iterations <= EARLY_STEPS
+        if largest(trial.x) > MOST_GROWTH * largest(course.sizes) or (
+            is_early and self.scales.catch_up(trial, course.sizes)
+        ):
             return Ending.OUTGROWN
         has_room = self.radius > step.length and not trial.errors
         return Ending.STUCK if course.steps_in_vain(step, verdict, has_room) else None

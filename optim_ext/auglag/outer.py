@@ -16,6 +16,7 @@ from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.problem.monitor import Monitor, Outcome
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
+from optim_ext.problem.sizes import revise_typical_sizes
 from optim_ext.problem.status import Status
 
 STIFF_PENALTY = 1e4  # so great that steps all but satisfy the linearised rows
@@ -32,6 +33,7 @@ SETTLED = 1e-2  # of the variables' sizes
 
 def solve(problem: Problem, start: Point, monitor: Monitor, hessian: str = "auto") -> Outcome:
     """From a point where the violation cannot be lowered, it goes back once to the start, with a stiff penalty."""
+    revise_typical_sizes(problem, start)
     run = _Run(problem, start, monitor, hessian)
     outcome = run.to_the_end()
     if outcome.status is not Status.INFEASIBLE or problem.is_linear.all():

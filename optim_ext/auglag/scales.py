@@ -12,7 +12,8 @@ from optim_ext.problem.problem import Problem
 HEADROOM = 30.0  # a variable that is merely smallish is more likely so by chance than by its units
 # The most that a scale falls in one revision: a gradient that vanishes says nothing about units.
 OBJECTIVE_FALL, ROW_FALL, SIZE_FALL = 0.1, 0.3, 0.5
-VIOLATION_SHARE = 0.1  # of a row's violation, which is its scale where its gradient is flat
+DISTANCE_SHARE = 0.1  # of a row's distance from its nearest limit, which is its scale where its gradient is flat
+STALE = 100.0
 
 
 @dataclass(slots=True)
@@ -24,8 +25,7 @@ class Scales:
 
     @classmethod
     def measured(cls, problem: Problem, point: Point) -> "Scales":
-        scales = cls(np.zeros(problem.n), np.zeros(problem.n), np.zeros(problem.m), 0.0)
-        scales.notice(problem, problem.domain.typical)
+        scales = cls(problem.domain.typical, np.zeros(problem.n), np.zeros(problem.m), 0.0)
         scales.notice(problem, point.x)
         scales.revise(problem, point)
         scales.rows[scales.rows == 0] = 1.0
@@ -48,7 +48,15 @@ class Scales:
     def revise(self, problem: Problem, point: Point) -> None:
         """Follows the scales of the rows and the objective to a new point."""
         sizes = self.sizes(point.x)
-        rows = np.maximum(row_norms(point.jacobian, sizes), VIOLATION_SHARE * np.abs(problem.excess(point.c)))
+        distances = np.minimum(np.abs(point.c - problem.cl), np.abs(point.c - problem.cu))
+        rows = np.maximum(row_norms(point.jacobian, sizes), DISTANCE_SHARE * np.nan_to_num(distances, posinf=0.0))
         self.rows = np.maximum(rows, ROW_FALL * self.rows)
         slope = float(np.linalg.norm(point.gradient * sizes) / np.sqrt(problem.n))
         self.objective = max(slope, OBJECTIVE_FALL * self.objective)
+
+    def catch_up(self, point: Point, sizes: Vector) -> bool:
+        """Raises the scales of any rows that have proved far steeper than they were measured to be."""
+        rows = row_norms(point.jacobian, sizes)
+        stale = rows > STALE * self.rows
+        self.rows = np.where(stale, rows, self.rows)
+        return bool(stale.any())

@@ -165,3 +165,19 @@ def test_a_start_that_says_nothing_of_a_variables_size(unit, start):
 def test_active_bounds_are_met_exactly():
     result = albox(lambda x: ((x - [5, -5, 0.25]) ** 2).sum(), [0.1, 0.2, 0.3], bounds=Bounds(-0.7, 1 / 3))
     assert result.x[:2].tolist() == [1 / 3, -0.7]
+
+
+@pytest.mark.parametrize("limit", [0.0, 2.0])
+def test_a_row_that_is_flat_at_the_start_is_not_made_infinitely_stiff(limit):
+    """Differences give it a slope of 1e-8 there, and not zero."""
+    rows = {"type": "ineq", "fun": lambda x: limit - x[0] ** 2 + (0 if limit else 2) * x[1] ** 2 - x[2] ** 2}
+    result = albox(lambda x: ((x - [3, 1, 3]) ** 2).sum(), np.zeros(3), constraints=rows)
+    assert result.success
+    assert result.nit < 40
+
+
+def test_noisy_values_beside_exact_gradients():
+    circle = {"type": "eq", "fun": lambda x: np.float32(x @ x - 1.5), "jac": lambda x: 2 * x}
+    result = albox(lambda x: np.float32(1 + rosen(x)), [0.5, 0.5], jac=rosen_der, constraints=circle)
+    assert result.success
+    assert result.x == pytest.approx([0.907234, 0.822755], abs=1e-4)

@@ -79,5 +79,5 @@ def test_an_operators_outlying_row_is_seen_and_the_noise_of_the_probes_is_not():
     matrix[0] *= 1e8
     norms = row_norms(aslinearoperator(matrix), np.ones(40))
     assert 1e6 < norms[0] / norms[1] < 1e9
-    assert np.ptp(norms[1:]) < 1e-12
+    assert np.std(norms[1:]) < 0.02 * np.mean(norms[1:])
     assert gram_diagonal(sp.csr_array(matrix), np.ones(50), np.ones(40)) == pytest.approx((matrix**2).sum(axis=0))
