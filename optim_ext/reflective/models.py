@@ -22,6 +22,7 @@ from optim_ext.reflective.units import guess_units
 NO_ROWS = np.zeros(0)  # the multipliers of a problem without constraints
 # A dense model is renewed after this many iterations for each variable. The first time settles a quadratic at once.
 FIRST_RENEWAL, RENEWAL_PERIOD = 0.5, 3
+FIRST_STEP = 0.9  # a whole unit would often land on zero, where every even function is stationary
 FEWEST_UPDATES = 5  # a model younger than this is not to blame for a stall
 LEAST_EIGENVALUE = 1e-12  # of the largest, in a differenced Hessian with a unit diagonal
 MOST_DISPLACEMENT = 1e-4  # of the minimiser, relative to its size, by the error of forward differences
@@ -192,9 +193,9 @@ class LimitedSecant(Model):
 
 
 def _first_diagonal(problem: Problem, start: Point) -> Vector:
-    """The curvature for which the first step is one unit long."""
+    """The curvature for which the first step is ``FIRST_STEP`` units long."""
     units = guess_units(problem.domain, start)
-    return (float(np.linalg.norm(start.gradient * units)) or 1.0) / units**2
+    return (float(np.linalg.norm(start.gradient * units)) or 1.0) / (FIRST_STEP * units**2)
 
 
 def _without_infinities(hessian: Matrix) -> Matrix:

@@ -86,7 +86,9 @@ class NewtonSolver:
         elif self._factoriser.has_proved_definite(system.hessian, system.scale > 0):
             return None
         elif self._iteration_limit(system.hessian):
-            direction = _iterate(system, system.probe(), PROBE_ACCURACY, MOST_PROBES).flat_direction
+            sizes = system.scale * np.sqrt(system.diagonal)  # which the preconditioner divides by
+            rhs = system.probe() * np.where(sizes > 0, sizes, largest(sizes) or 1.0)
+            direction = _iterate(system, rhs, PROBE_ACCURACY, MOST_PROBES).flat_direction
         elif not self._factoriser.factor(system.hessian, system.scale, system.shift):
             solve = self._lifted_factor(system)
             direction = solve and _inverse_iteration(solve, system.probe())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Vector, largest
+from optim_ext.linalg.arrays import EPS, Vector, largest
 from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
@@ -13,7 +13,7 @@ MOST_IDLE_STEPS = 5  # too small to test, and without effect on the optimality e
 SOUND_IDLENESS = 0.1  # what such a step counts for if exact gradients vouch for it
 LEAST_STEP = 1e-11  # relative to x; the gradients at the ends of a shorter step differ by little but rounding
 CRAWL_STEPS, CRAWL = 50, 1e-13  # so many steps must gain this share of the whole descent, or of the model's terms
-NEAR, FAR, HOPELESS = 1e3, 1e6, 1e12  # in the sizes of the start
+NEAR, FAR, HOPELESS = 1e3, 1e6, 1 / EPS  # in the sizes of the start
 STILL_FALLING = 0.1  # of the mean slope from near to far
 
 

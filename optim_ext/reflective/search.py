@@ -8,7 +8,7 @@ from optim_ext.linalg.arrays import Mask, Matrix, Vector
 from optim_ext.problem.monitor import Monitor
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.reflective.models import Model
+from optim_ext.reflective.models import FIRST_STEP, Model
 from optim_ext.reflective.newton import NewtonSolver
 from optim_ext.reflective.path import BoxModel
 from optim_ext.reflective.peeling import Peeling
@@ -138,8 +138,8 @@ class Search:
         return None
 
     def _first_radius(self, steps: Steps, model: Model) -> float:
-        """A unit for each variable; or more, since Newton's step on true second derivatives deserves a trial."""
-        radius = sqrt(self._problem.n)
+        """About a unit for each variable; or more, since Newton's step on true second derivatives deserves a trial."""
+        radius = FIRST_STEP * sqrt(self._problem.n)
         if model.is_secant:
             return radius
         if not self._problem.small:

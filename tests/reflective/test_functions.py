@@ -52,6 +52,10 @@ def test_a_start_at_a_saddle_is_left_without_a_hessian(n, jac):
     assert result.fun == pytest.approx(-0.25)
 
 
+def test_the_first_step_does_not_land_on_the_maximum_of_an_even_function():
+    assert solve(lambda x: (x[0] ** 2 - 1) ** 2, [1.88453744], bounds=[(-2, 2)]).fun < 1e-10
+
+
 def test_a_function_that_is_infinite_on_its_bound_is_minimised_next_to_it():
     weights = np.array([1e-9, 1e-4, 1.0])
     with np.errstate(divide="ignore"):

@@ -127,7 +127,7 @@ def test_the_linear_solver_is_chosen_by_cost(form):
 
 
 def test_an_operator_is_balanced_when_one_variable_has_other_units():
-    hessian, linear, lower, upper = torsion(15)
+    hessian, linear, lower, _ = torsion(15)
     units = np.where(np.arange(225) == 100, 1e-9, 1.0)
     rescale = sp.diags_array(1 / units)
     problem = rescale @ hessian @ rescale, linear / units, lower * units, np.inf, 0.1 * units
