@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Vector, largest
+from optim_ext.linalg.arrays import Vector, largest, scattered
 from optim_ext.linalg.sparse import Backend
 from optim_ext.problem.optimality import OptimalityTest, Verdict
 from optim_ext.problem.point import Point
@@ -103,7 +103,11 @@ class Monitor:
         far = largest(point.x / sizes) > 1e10
         first_scale = largest(start.gradient * sizes) or abs(start.f) or 1.0
         fallen = start.f - point.f > (1e10 if far else UNBOUNDED_FALL) * first_scale
-        return fallen and largest(point.x / sizes) > 10 and self.latest.verdict.feasible
+        if not (fallen and largest(point.x / sizes) > 10):
+            return False
+        # So far out, rounding alone violates a linear row.
+        rounding = 1e-10 * self.problem.is_linear * np.abs(point.jacobian @ (point.x * scattered(point.x.size)))
+        return self.latest.verdict.feasible or bool((np.abs(self.problem.excess(point.c)) <= rounding).all())
 
     def succeeded(self) -> Outcome:
         assert self.latest.verdict.optimal

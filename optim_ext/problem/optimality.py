@@ -27,7 +27,7 @@ SHARED_SCALE = 1e-2  # the most that a component borrows from the largest one
 LEAST_SHARED_SCALE = 1e-7
 LEAST_CAP = 1e-6  # the cap leaves this share of the scale, so that the tolerance stays above rounding error
 FORGETTING = 300.0  # curvature seen earlier fades by exp(-FORGETTING * relative step)
-TRUSTED_DIFFERENCES = 30.0  # times the tolerance: differences with a larger error must be sharpened
+TRUSTED_DIFFERENCES = 100.0  # times the tolerance: differences with a larger error must be sharpened
 WORST_NOISE = 1e-2  # of the scale: beyond this, noise leaves nothing that could be called optimal
 EXORBITANT = 1e4  # multipliers whose terms are this many times the cap belong to rows that are nearly dependent
 PROBE_STEP = 1e-4
@@ -42,6 +42,19 @@ class Verdict:
     y: Vector
     blurred: bool = False  # the error of the differences hides what is left of the residual
     noisy: bool = False  # optimal only within the noise
+
+
+@dataclass(slots=True)
+class _Measure:
+    error: float  # the largest of ``misfit / capped`` and ``gap``
+    misfit: Vector  # what the active limits leave of each component of the residual
+    scale: Vector
+    capped: Vector
+    gap: float  # how far the multipliers are from proving anything about the objective, relative to its scale
+    bound_slack: Vector | float
+    row_scale: Vector
+    objective_scale: float
+    is_exorbitant: bool
 
 
 class OptimalityTest:
@@ -72,7 +85,19 @@ class OptimalityTest:
         previous, self._previous = self._previous, point
         if previous is not None and previous is not point:
             self._learn_curvature(previous, point, y, residual, size)
-        return self._compare(point, y, residual, size, self.tolerance, 0.0, 0.0)
+        measure = self._measure(point, y, residual, size)
+        feasible = self._is_feasible(point, measure.row_scale, self._known_row_noise(point), at_limit=False)
+        if not (point.errors and feasible):
+            return Verdict(feasible and measure.error <= self.tolerance, feasible, measure.error, residual, y)
+        blur = self._difference_error(point, y, size)
+        if measure.gap > self.tolerance or np.count_nonzero(
+            measure.misfit > self.tolerance * measure.capped + 2 * blur
+        ):
+            return Verdict(False, True, measure.error, residual, y)
+        # A variable that is held at a bound by far more than its error is not in doubt.
+        blur = blur * np.where(np.abs(residual) > 10 * blur, measure.bound_slack, 1.0)
+        trusted = largest(blur / measure.capped) <= TRUSTED_DIFFERENCES * self.tolerance and not self._is_blind(point)
+        return Verdict(trusted, True, measure.error, residual, y, blurred=not trusted)
 
     def judge_at_limit(self, point: Point, y: Vector, tolerance: float) -> Verdict:
         """The verdict on a point that the method cannot improve, with curvature and noise measured on the spot."""
@@ -100,7 +125,17 @@ class OptimalityTest:
             row_noise = measure_noise(
                 lambda xs: np.array([problem.evaluate(x).c for x in xs]), point.x, point.c, domain
             )
-        return self._compare(point, y, residual, size, tolerance, noise, row_noise, at_limit=True)
+        measure = self._measure(point, y, residual, size)
+        feasible = self._is_feasible(point, measure.row_scale, row_noise + self._known_row_noise(point), at_limit=True)
+
+        blur = 2 * (noise + self._difference_error(point, y, size)) + 100 * EPS * measure.scale
+        ceiling = max(1.0, largest(point.gradient), 1e-3 * self._first_slope) + 1e-3 * abs(point.f) / size
+        blur = np.minimum(blur, (1e-5 if measure.is_exorbitant else WORST_NOISE) * np.minimum(measure.scale, ceiling))
+        # A variable that is close to its bound has nothing left to give if that would be lost in the rounding.
+        spent = (measure.bound_slack < 1e-2) & (measure.misfit * size < 1e4 * EPS * measure.objective_scale)
+        within = (measure.misfit <= tolerance * measure.capped + blur) | spent
+        optimal = feasible and measure.gap <= tolerance and bool(within.all())
+        return Verdict(optimal, feasible, measure.error, residual, y, noisy=optimal and measure.error > tolerance)
 
     def bound_multipliers(self, point: Point, residual: Vector) -> Vector:
         """``z`` with ``residual + z = 0`` on the bounds that are active, and zero on the others."""
@@ -132,67 +167,46 @@ class OptimalityTest:
             return other.lagrangian_gradient(y)
         return point.weights @ other.output_jacobian + y @ other.jacobian
 
-    def _compare(
-        self,
-        point: Point,
-        y: Vector,
-        residual: Vector,
-        size: Vector,
-        tolerance: float,
-        noise: Vector | float,
-        row_noise: Vector | float,
-        at_limit: bool = False,
-    ) -> Verdict:
-        problem = self.problem
-        slope = np.abs(point.gradient)
+    def _measure(self, point: Point, y: Vector, residual: Vector, size: Vector) -> _Measure:
+        problem, slope = self.problem, np.abs(point.gradient)
         terms = slope if problem.norm is None else _Magnitude(point.output_jacobian).weighted(point.weights)
-        own = terms + self._curvature
+        own, misfit, cap = terms + self._curvature, np.abs(residual), max(1.0, largest(slope))
         objective_scale = largest(own * size)
         whole = objective_scale / np.maximum(size, self._unit)
-        misfit, feasible, cap = np.abs(residual), True, max(1.0, largest(slope))
-        gap, exorbitant = 0.0, False
+        gap, is_exorbitant, row_scale = 0.0, False, y
         if problem.m:
             magnitude = _Magnitude(point.jacobian)
             row_scale = magnitude.times(np.maximum(size, 1e-3 * problem.domain.typical))
-            feasible = self._is_feasible(point, row_scale, row_noise + self._known_row_noise(point), at_limit)
             # Multipliers that are huge and cancel prove nothing, so their terms count only up to a point.
             row_terms = magnitude.weighted(y)
             own, excess = own + np.minimum(row_terms, 1e3 * whole), largest(row_terms) / cap
-            exorbitant = excess > EXORBITANT
+            if excess > EXORBITANT:  # unless a variable's tiny unit makes it seem so
+                sizes = problem.domain.sizes(point.x)
+                excess = min(excess, largest(row_terms * sizes) / (largest(slope * sizes) + TINY))
+            is_exorbitant, gap = excess > EXORBITANT, EPS * excess  # in the end, rounding alone could balance them
             if self._has_inequalities:
-                slack = np.maximum(np.where(y > 0, problem.cu - point.c, point.c - problem.cl), 0.0)
-                misfit = np.maximum(misfit, magnitude.weighted(y * np.minimum(slack / (row_scale + TINY), 1.0)))
-                beyond_rounding = np.minimum(np.maximum(slack - 100 * EPS * row_scale, 0.0), row_scale)
-                gap = largest(y * beyond_rounding) / (largest(slope * size) + objective_scale * (not exorbitant) + TINY)
-            gap = max(gap, EPS * excess)  # beyond that, rounding alone could balance the gradient
-        if self._is_bounded:
-            bound_slack = self._bound_slack(point.x, residual, size)
-            misfit = misfit * bound_slack
-            if at_limit:  # a variable close to its bound has nothing left to give if that is lost in the rounding
-                misfit[(bound_slack < 1e-2) & (misfit * size < 1e4 * EPS * objective_scale)] = 0.0
+                slack = np.where(y > 0, problem.cu - point.c, point.c - problem.cl) - 100 * EPS * row_scale
+                slack = np.minimum(np.maximum(slack, 0.0), row_scale)
+                misfit = np.maximum(misfit, magnitude.weighted(y * slack / (row_scale + TINY)))
+                gap = max(
+                    gap, largest(y * slack) / ((largest(slope * size) if is_exorbitant else objective_scale) + TINY)
+                )
+        bound_slack = self._bound_slack(point.x, residual, size) if self._is_bounded else 1.0
         self._peak_terms = np.maximum(self._peak_terms, own)
         scale = own + np.minimum(np.maximum(self._peak_terms, LEAST_SHARED_SCALE * whole), SHARED_SCALE * whole) + TINY
-        if exorbitant:  # the curvature is then the multipliers' too
-            scale = np.minimum(scale, cap)
-        capped = np.maximum(np.minimum(scale, cap), LEAST_CAP * np.minimum(scale, self._first_slope))
+        capped = np.minimum(scale, cap)
+        if is_exorbitant:  # the curvature is then the multipliers' too
+            scale = capped
+        elif LEAST_CAP * self._first_slope > cap:
+            capped = np.maximum(capped, LEAST_CAP * np.minimum(scale, self._first_slope))
+        misfit = misfit * bound_slack
         error = max(largest(misfit / capped), gap)
-        if not (point.errors or at_limit):
-            return Verdict(feasible and error <= tolerance, feasible, error, residual, y)
-
-        blur = noise + self._difference_error(point, y, size)
-        hidden = gap <= tolerance and bool((misfit <= tolerance * capped + 2 * blur + 100 * EPS * scale).all())
-        if self._is_bounded:
-            blur = blur * np.where(np.abs(residual) > 10 * blur, self._bound_slack(point.x, residual, size), 1.0)
-        if at_limit:
-            ceiling = max(cap, 1e-3 * self._first_slope) + 1e-3 * abs(point.f) / size
-            optimal = feasible and hidden and largest(np.minimum(misfit, blur) / np.minimum(scale, ceiling)) <= (1e-5 if exorbitant else WORST_NOISE)
-            return Verdict(optimal, feasible, error, residual, y, noisy=optimal and error > tolerance)
-        trusted = largest(blur / capped) <= TRUSTED_DIFFERENCES * tolerance and not self._is_blind(point)
-        optimal = feasible and hidden and trusted
-        return Verdict(optimal, feasible, error, residual, y, blurred=feasible and hidden and not trusted)
+        return _Measure(error, misfit, scale, capped, gap, bound_slack, row_scale, objective_scale, is_exorbitant)
 
     def _is_feasible(self, point: Point, row_scale: Vector, noise: Vector | float, at_limit: bool) -> bool:
         """Each row's violation is small beside its terms, and also beside 1 or its limit, whichever is more."""
+        if not self.problem.m:
+            return True
         if self._first_row_scale is None:
             self._first_row_scale = row_scale + np.abs(self.problem.excess(point.c))
         self._peak_row_scale = np.maximum(self._peak_row_scale, row_scale)

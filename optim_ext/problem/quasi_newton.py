@@ -7,6 +7,7 @@ from optim_ext.linalg.arrays import Dense, Vector
 from optim_ext.linalg.low_rank import LowRankSum
 
 LEAST_CURVATURE = 0.2  # Powell's damping: one update cuts the curvature along its step to no less than this share
+LEAST_RESIZE = 0.3
 
 
 def damped(step: Vector, change: Vector, predicted: Vector) -> Vector:
@@ -25,11 +26,11 @@ class DenseBFGS:
         self.matrix: Dense = curvature * np.eye(size)
         self.updates = 0
 
-    def resize(self, step: Vector, change: Vector, least: float) -> None:
+    def resize(self, step: Vector, change: Vector) -> None:
         """Shrinks a model that overrates the curvature along the step: BFGS is slow to correct that by itself."""
         share = float(step @ change) / (float(step @ self.matrix @ step) + 1e-300)
         if 0 < share < 1:
-            self.matrix = self.matrix * max(share, least)
+            self.matrix = self.matrix * max(share, LEAST_RESIZE)
 
     def update(self, step: Vector, change: Vector) -> None:
         seen = float(step @ change)

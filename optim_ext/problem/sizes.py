@@ -1,11 +1,11 @@
-"""The size of a variable that is at zero, where its value says nothing of its units.
+"""The size of a variable, when it is at or near zero and its value says nothing of its units.
 
 Its slopes do: its size is about the change in it that would alter some function by that function's own size.
 """
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Vector, absolute, is_operator, largest, scaled, stacked
+from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 
@@ -14,25 +14,24 @@ RUNG = 100.0
 
 
 def sizes_from_slopes(problem: Problem, point: Point) -> Vector:
-    """``|x|`` for each variable that is not zero, an estimate for the others, and 0 where there is no clue."""
-    sizes = np.abs(point.x)
-    if np.count_nonzero(sizes) == sizes.size or not problem.small or is_operator(point.jacobian):
-        return sizes
-    slopes = absolute(stacked([point.gradient[None], point.jacobian]))
-    levels = _levels(problem, point)
+    """An estimate for each variable of a small problem, no less than ``|x|``; and 0 where there is no clue."""
+    slopes, levels = np.abs(np.concatenate([point.gradient[None], point.jacobian])), _levels(problem, point)
+    known = estimates = np.abs(point.x)
     for _ in range(3):  # a size that is found gives a size to the other rows that its variable is in
-        magnitudes = np.maximum(levels, (slopes * sizes).max(axis=1))
-        shares = scaled(slopes, np.where(magnitudes > 0, 1 / magnitudes, 0.0), np.ones(problem.n)).max(axis=0)
-        found = (sizes == 0) & (shares > 0)
-        sizes = np.where(found, 1 / shares, sizes)
-        if not np.count_nonzero(found) or np.count_nonzero(sizes) == sizes.size:
+        magnitudes = np.maximum(levels, (slopes * known).max(axis=1))
+        shares = (slopes / np.where(magnitudes > 0, magnitudes, np.inf)[:, None]).max(axis=0)
+        estimates = np.where(shares > 0, 1 / shares, known)
+        if np.count_nonzero(estimates) in (np.count_nonzero(known), estimates.size):
             break
-    return sizes
+        known = np.where(known > 0, known, estimates)
+    return estimates
 
 
-def revise_typical_sizes(problem: Problem, start: Point) -> bool:
+def revise_typical_sizes(problem: Problem, start: Point) -> None:
     """Corrects ``domain.typical`` where it is grossly wrong, and then differences ``start`` again."""
     domain = problem.domain
+    if not problem.small or np.count_nonzero(start.x) == problem.n:
+        return
     sizes = np.minimum(sizes_from_slopes(problem, start), domain.width)
     suspects = ((start.x == 0) & (sizes > 0) & (np.abs(np.log(sizes / domain.typical)) > np.log(GROSS))).nonzero()[0]
     revised = False
@@ -42,7 +41,6 @@ def revise_typical_sizes(problem: Problem, start: Point) -> bool:
             domain.typical[j], revised = size, True
     if revised and start.errors:
         problem.differentiate(start)
-    return revised
 
 
 def _levels(problem: Problem, point: Point) -> Vector:
@@ -59,7 +57,10 @@ def _confirmed(problem: Problem, start: Point, j: int, estimate: float) -> float
     while size * RUNG <= estimate:
         probe = problem.evaluate(start.x + sign * size * (np.arange(problem.n) == j))
         change = np.concatenate([[probe.f - start.f], probe.c - start.c])
-        if not largest(change) < np.inf or (np.abs(change - sign * size * slopes) > 0.1 * np.abs(change) + rounding).any():
+        if (
+            not largest(change) < np.inf
+            or (np.abs(change - sign * size * slopes) > 0.1 * np.abs(change) + rounding).any()
+        ):
             break
         size *= RUNG
     return size

@@ -10,7 +10,6 @@ from scipy.linalg import lapack
 from optim_ext.linalg.arrays import Dense, Indices, Vector, largest
 from optim_ext.linalg.dense import RowSpace
 
-FLIP = [0.1]  # negative curvature is replaced by at least this share of its size
 LEAST_CURVATURE = 1e-12  # relative to the largest
 DEPENDENT = 1e-9  # the sine of a row's angle to the others
 MOST_RELEASES = 5
@@ -20,6 +19,7 @@ def convex_inverse_root(hessian: Dense, gradient: Vector, radius: float) -> tupl
     """``T`` with ``T'BT = I``, and whether ``B`` is ``H``.
 
     ``B`` is positive definite and has the eigenvectors of ``H``, along none of which its step passes the radius.
+    Negative curvature changes its sign.
     """
     if not gradient.size:
         return hessian, True
@@ -27,7 +27,7 @@ def convex_inverse_root(hessian: Dense, gradient: Vector, radius: float) -> tupl
     slopes = np.abs(gradient @ directions)
     least = np.maximum(slopes, 1e-3 * largest(slopes)) / min(radius, 1e8)
     least = np.maximum(least, LEAST_CURVATURE * largest(curvatures) or (0.0 if largest(least) else 1.0))
-    raised = np.maximum(np.maximum(curvatures, -FLIP[0] * curvatures), least)
+    raised = np.maximum(np.abs(curvatures), least)
     return directions / np.sqrt(raised), not np.count_nonzero(raised > curvatures)
 
 

@@ -96,10 +96,10 @@ def longest_step(values: Vector, changes: Vector, fraction: float) -> float:
 class Newton:
     """The Newton system of one program, at one iterate after another."""
 
-    def __init__(self, qp: QuadraticProgram, layout: Layout, system: KKTSystem) -> None:
+    def __init__(self, qp: QuadraticProgram, layout: Layout, system: KKTSystem, accuracy: float = 1e-9) -> None:
         self.qp, self.layout, self.system = qp, layout, system
         self.shift = 0.0  # added to H: it damps the steps, and leaves the solution where it is
-        self.accuracy = 1e-9
+        self.accuracy = accuracy
         self.trust = 3.0
         self._softness = np.zeros(layout.m) if qp.softness is None else qp.softness
         self._limit = np.where(layout.is_equality, qp.row_lower, 0.0)

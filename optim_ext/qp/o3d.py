@@ -145,7 +145,9 @@ def solve_o3d(qp: QuadraticProgram, system: KKTSystem, tolerance: float = 1e-10,
                 ending = Ending.INCONSISTENT
                 break
             price, fall = 1e3 * price, 1e3 * price * s[-1]
-        beta = max(fall / max(slack.size, 1), beta / 100 if is_central else beta) if fall < np.inf else force / slack.size
+        beta = (
+            max(fall / max(slack.size, 1), beta / 100 if is_central else beta) if fall < np.inf else force / slack.size
+        )
     return Solution(s[:-1], rows.gathered(rows.sign * y)[0], ending)
 
 
@@ -179,5 +181,9 @@ def _subspace_step(rows: _Inequalities, directions: Dense, gradient: Vector, sla
     root, _ = convex_inverse_root(hessian[:, : slope.size], slope, 1e3)
     normals, target = motions @ root, -(slope @ root)
     sizes = np.linalg.norm(normals, axis=1) + TINY
-    nearest = nearest_point(target, normals / sizes[:, None], 1 / sizes, 1e-6 / sizes, np.zeros(0, int)) if sizes.size else None
+    nearest = (
+        nearest_point(target, normals / sizes[:, None], 1 / sizes, 1e-6 / sizes, np.zeros(0, int))
+        if sizes.size
+        else None
+    )
     return basis @ (root @ (target if nearest is None else nearest.point))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optim_ext.linalg.arrays import TINY, Vector, is_finite, largest
+from optim_ext.linalg.arrays import TINY, Mask, Vector, is_finite, largest
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.qp.interior import Iterate, Layout, Newton, longest_step
 from optim_ext.qp.primal_dual import pushed_inside
@@ -16,77 +16,86 @@ from optim_ext.qp.program import QuadraticProgram
 from optim_ext.sqp.step import Step
 from optim_ext.sqp.tune import DEBUG, T
 
-PUSH = 1e-2  # how far inside its limits a cold start puts a variable or a slack
+LEAST_MU = 1e-13
 DUAL_SPREAD = 1e10  # a pair's product stays within this factor of mu
 
 
+def push_for(mu: float) -> float:
+    """How far inside its limits a variable or a slack starts."""
+    return min(T("push", 1e-2), mu)
+
+
 class BarrierSteps:
-    def __init__(self, system: KKTSystem, mu: float, y: Vector, kept_feasible: Vector) -> None:
-        self._system, self.mu, self._y, self._kept = system, mu, y, kept_feasible
-        self._iterate: Iterate | None = None  # at p = 0; its slacks are relative to the rows' values
-        self._shift = self._damping = 0.0
-        self._inner_steps = T("inner0", 1)
-        self._jams = 0
-        self.least_mu = 1e-13
-        self.outer_error = 1.0
+    def __init__(self, system: KKTSystem, mu: float, y: Vector, kept_feasible: Mask, most_inner: int) -> None:
+        self._system, self.mu, self._y, self._kept, self._most_inner = system, mu, y, kept_feasible, most_inner
+        self._start: Iterate | None = None  # at p = 0; its slacks are measured from the rows' values
+        self._shift = 0.0  # the latest that made a model convex
+        self._damping = 0.0  # a proximal term, raised by steps that had to be cut short
+        self._inner_steps, self._jams = 1, 0
 
     def compute(self, qp: QuadraticProgram, radius: float) -> Step | None:
-        if self._iterate is None:
+        if self._start is None:
             self._layout = Layout(qp)
-            self._iterate = self._first_iterate(qp)
-        start = self._iterate
-        self._newton = newton = Newton(qp, self._layout, self._system)
-        newton.accuracy = T("acc", 1e-6)
-        newton.trust = T('trust', 1.5)
+            self._start = self._first_iterate(qp)
+        start = self._start
+        self._newton = newton = Newton(qp, self._layout, self._system, accuracy=T("acc", 1e-6))
+        newton.trust = T("trust", 1.5)
         newton.linearise(start)
-        dual_error, row_error = newton.errors()
-        force = max(1.0, float(np.abs(start.dual).mean()) if start.dual.size else 0.0)
-        error = max(dual_error / force, row_error, start.mean_product())
-        self._floor = max(min(T("floor", 1e-3) * min(error, T("errcap", 1.0)) ** T("fpow", 1.5), self.mu), self.least_mu)
         if not newton.factor(self._damping, self._shift):
             return None
         self._shift = newton.shift if newton.shift > self._damping else self._shift / 3
-        end = self._truncated_run(newton, start, radius)
-        step = self._step(qp, end)
+        self._end = self._truncated_run(start, radius)
+        step = self._step(qp, start, self._end)
         if not step.is_descent():  # a plain Newton step for the barrier problem always is one
-            newton.linearise(start)
-            if self._taken > 1 and not newton.factor(self._damping, self._shift):
-                return None
+            if newton.iterate is not start:
+                newton.linearise(start)
+                if not newton.factor(self._damping, self._shift):
+                    return None
             direction = newton.direction(self.mu)
-            end = start.moved(direction, *start.step_lengths(direction, self._fraction()))
-            step = self._step(qp, end)
-            self._full_y = start.y + direction.y
-            step.y = self._full_y
+            self._end = start.moved(direction, *start.step_lengths(direction, self._fraction()))
+            step = replace(self._step(qp, start, self._end), y=start.y + direction.y)
             if DEBUG: print("   plain")
-        self._end = end
         return step if is_finite(step.p) else None
 
-    def _truncated_run(self, newton: Newton, start: Iterate, radius: float) -> Iterate:
-        iterate = start
-        for self._taken in range(1, self._inner_steps + 1):
-            least = max(self._floor, (T("mudropsh", 0.2) if newton.shift > 1e-4 else T("mudrop", 0.01)) * self.mu)
-            most = T("murise", 1.0) * self.mu
-            if self._jams >= T("jams", 3):
-                least = most = min(T("jamboost", 5.0) * self.mu, T("jamcap", 100.0))
-                self._jams = T("jamreset", 0)
-            direction, mu = newton.predict_and_correct(least, most)
-            self.mu = mu
-            primal, dual = iterate.step_lengths(direction, self._fraction())
-            for _ in range(T("gondzio", 2)):
-                if min(primal, dual) > 0.8:
-                    break
-                better = newton.centred(direction, primal, dual, mu)
-                lengths = iterate.step_lengths(better, self._fraction())
-                if lengths[0] * lengths[1] < 1.05 * primal * dual:
-                    break
-                direction, (primal, dual) = better, lengths
-            if DEBUG: print(f"      mu {mu:.1e} floor {self._floor:.1e} a {primal:.2e} {dual:.2e} shift {newton.shift:.1e} p {largest(direction.w[:self._layout.n]):.1e}")
-            self._jams = self._jams + 1 if min(primal, dual) < T('jam', 0.1) else 0
-            self._full_y = iterate.y + direction.y
-            moved = iterate.moved(direction, primal, dual)
-            moved.y = iterate.y + (primal if T("yprimal", 1) else dual) * direction.y
-            iterate = moved
-            if self._taken == self._inner_steps or newton.shift > self._damping or mu <= self._floor and primal > 0.7:
+    def corrected(self, step: Step, length: float, row_error: Vector) -> Step | None:
+        assert self._start is not None and step.gap_rates is not None
+        if not self._newton.is_factored:
+            return None
+        correction, layout = self._newton.correction(row_error / length), self._layout
+        rates = correction.gap / self._start.gap
+        share = longest_step(1 + length * step.gap_rates, length * rates, 0.9)
+        if share < 0.1:
+            return None
+        slack_change = step.slack_change.copy()
+        slack_change[layout.slack_rows] += share * correction.w[layout.slacks]
+        p = step.p + share * correction.w[: layout.n]
+        return replace(step, p=p, slack_change=slack_change, gap_rates=step.gap_rates + share * rates)
+
+    def accept(self, step: Step, length: float, row_change: Vector) -> Vector:
+        start, end, layout = self._start, self._end, self._layout
+        assert start is not None and step.gap_rates is not None
+        w, gap = np.zeros(layout.size), start.gap * (1 + length * step.gap_rates)
+        w[layout.slacks] = start.w[layout.slacks] + (length * step.slack_change - row_change)[layout.slack_rows]
+        if layout.slack_rows.size:
+            gap = self._reset_slacks(w, gap)
+        dual = np.clip(end.dual, self.mu / (DUAL_SPREAD * gap), DUAL_SPREAD * self.mu / gap)
+        self._start = Iterate(w, start.y + length * (end.y - start.y), gap, dual)
+
+        self._inner_steps = min(2 * self._inner_steps, self._most_inner) if length == 1 else 1
+        if length == 1:
+            self._damping = self._damping / T("dampdown", 10.0) if self._damping > 1e-12 else 0.0
+        elif length < T("damplen", 0.5):
+            curvature = max(abs(step.curvature), abs(step.slope)) / (float(step.p @ step.p) + TINY)
+            self._damping = max(T("dampup", 3.0) * self._damping, min(T("damp0", 0.1) * curvature / length, 1e3))
+        return self._start.y
+
+    def _truncated_run(self, iterate: Iterate, radius: float) -> Iterate:
+        """Inner steps, until one passes the radius, ``mu`` reaches its floor, or the model proves not convex."""
+        newton, floor = self._newton, self._mu_floor(iterate)
+        for taken in range(1, self._inner_steps + 1):
+            direction, primal, dual = self._inner_direction(iterate, floor)
+            iterate = replace(iterate.moved(direction, primal, dual), y=iterate.y + primal * direction.y)
+            if taken == self._inner_steps or newton.shift > self._damping or (self.mu <= floor and primal > 0.7):
                 break
             if largest(iterate.w[: self._layout.n]) > radius:
                 break
@@ -95,68 +104,70 @@ class BarrierSteps:
                 break
         return iterate
 
-    def corrected(self, step: Step, length: float, row_error: Vector) -> Step | None:
-        assert self._iterate is not None
-        if not self._newton.is_factored:
-            return None
-        correction, layout = self._newton.correction(row_error), self._layout
-        rates = step.gap_rates + correction.gap / (length * self._iterate.gap)
-        share = longest_step(1 + length * step.gap_rates, length * (rates - step.gap_rates), 0.9)
-        if share < 0.1:
-            return None
-        slack_change = step.slack_change.copy()
-        slack_change[layout.slack_rows] += share * correction.w[layout.slacks] / length
-        rates = step.gap_rates + share * (rates - step.gap_rates)
-        return replace(step, p=step.p + share * correction.w[: layout.n] / length, slack_change=slack_change, gap_rates=rates)
+    def _mu_floor(self, start: Iterate) -> float:
+        """The subproblem is only a model: solving it far better than the problem has been solved would jam the run."""
+        dual_error, row_error = self._newton.errors()
+        force = max(1.0, float(start.dual.mean())) if start.dual.size else 1.0
+        error = min(max(dual_error / force, row_error, start.mean_product()), T("errcap", 1.0))
+        return max(min(T("floor", 1e-3) * error ** T("fpow", 1.5), self.mu), LEAST_MU)
 
-    def accept(self, step: Step, length: float, row_change: Vector) -> Vector:
-        start, end, layout = self._iterate, self._end, self._layout
-        assert start is not None and step.gap_rates is not None
-        w, gap = np.zeros(layout.size), start.gap * (1 + length * step.gap_rates)
-        w[layout.slacks] = start.w[layout.slacks] + (length * step.slack_change - row_change)[layout.slack_rows]
-        # A slack becomes its row's value if that is further inside, which removes the row's residual for nothing.
+    def _inner_direction(self, iterate: Iterate, floor: float) -> tuple[Iterate, float, float]:
+        """Sets ``mu``, and returns a corrected direction with its primal and dual step lengths."""
+        newton = self._newton
+        # A shifted model takes short steps with ease, which is no sign that the solution is near.
+        least, most = max(floor, (T("mudropsh", 0.2) if newton.shift > 1e-4 else T("mudrop", 0.01)) * self.mu), self.mu
+        if self._jams >= T("jams", 3):  # too close to the boundary too soon
+            least = most = min(T("jamboost", 5.0) * self.mu, 100.0)
+            self._jams = 0
+        direction, self.mu = newton.predict_and_correct(least, most)
+        primal, dual = iterate.step_lengths(direction, self._fraction())
+        for _ in range(T("gondzio", 2)):
+            if min(primal, dual) > T("genough", 0.8):
+                break
+            centred = newton.centred(direction, primal, dual, self.mu)
+            lengths = iterate.step_lengths(centred, self._fraction())
+            if lengths[0] * lengths[1] < 1.05 * primal * dual:
+                break
+            direction, (primal, dual) = centred, lengths
+        self._jams = self._jams + 1 if min(primal, dual) < T("jam", 0.1) else 0
+        if DEBUG: print(f"      mu {self.mu:.1e} floor {floor:.1e} a {primal:.2e} {dual:.2e} shift {newton.shift:.1e}")
+        return direction, primal, dual
+
+    def _fraction(self) -> float:
+        """How much of the way to the boundary a step may go."""
+        return max(T("tau", 0.99), 1 - max(self.mu, 1e-6))
+
+    def _reset_slacks(self, w: Vector, gap: Vector) -> Vector:
+        """Moves a slack to its row's value if that is further inside, or if the row is kept feasible. Returns the gaps."""
+        layout = self._layout
         at_row = gap - layout.sign * w[layout.at]
         gain = layout.by_variable(np.log(np.maximum(at_row, TINY) / gap))
         reset = gain > 0
         reset[layout.slacks] |= self._kept[layout.slack_rows] & (gain[layout.slacks] > -50)
-        w[reset], gap = 0.0, np.where(reset[layout.at], at_row, gap)
-        share = length if T("dualshare", 0) else 1.0
-        dual = np.clip(start.dual + share * (end.dual - start.dual), self.mu / (DUAL_SPREAD * gap), DUAL_SPREAD * self.mu / gap)
-        self._iterate = Iterate(w, start.y + length * (end.y - start.y), gap, dual)
-        if length < 1:
-            self._inner_steps = 1
-            curvature = max(abs(step.curvature), abs(step.slope)) / (float(step.p @ step.p) + TINY)
-            if length < T("damplen", 0.5):
-                self._damping = max(T("dampup", 3.0) * self._damping, min(T("damp0", 0.1) * curvature / length, 1e3))
-        else:
-            self._inner_steps = min(2 * self._inner_steps, T("inner", 1))
-            self._damping = self._damping / T("dampdown", 10.0) if self._damping > 1e-12 else 0.0
-        return self._iterate.y
-
-    def _fraction(self) -> float:
-        return max(0.99, 1 - max(self.mu, 1e-6))
+        w[reset] = 0.0
+        return np.where(reset[layout.at], at_row, gap)
 
     def _first_iterate(self, qp: QuadraticProgram) -> Iterate:
+        """On the central path as far as the pairs go: each dual is ``mu`` over its gap, or what ``y`` says if more."""
         layout = self._layout
-        margin = np.where(self._kept, 1e-10, max(min(T("spush", PUSH), self.mu / 10), 1e-8) if self.mu < 1e-2 else T("spush", PUSH))
-        slacks = pushed_inside(np.zeros(layout.m), qp.row_lower, qp.row_upper, margin, PUSH)
+        margin = np.where(self._kept, 1e-10, min(T("spush", 1e-2), self.mu))
+        slacks = pushed_inside(np.zeros(layout.m), qp.row_lower, qp.row_upper, margin, T("sshare", 1e-2))
         w = np.concatenate([np.zeros(layout.n), slacks[layout.slack_rows]])
         gap = np.maximum(layout.gaps(qp, w), 1e-16)
-        dual = self.mu / gap if T("z0", 0) == 0 else np.minimum(T("z0", 0), 1e3 * self.mu / gap)
-        y = self._y.copy()
+        dual, y = self.mu / gap, self._y.copy()
+        if np.count_nonzero(y):
+            pull = np.concatenate([qp.gradient + y @ qp.jacobian, -y[layout.slack_rows]])
+            dual = np.clip(layout.sign * pull[layout.at], dual, 1e4 * dual)
         y[layout.slack_rows] = -layout.by_variable(layout.sign * dual)[layout.slacks]
         return Iterate(w, y, gap, dual)
 
-    def _step(self, qp: QuadraticProgram, end: Iterate) -> Step:
-        start, layout = self._iterate, self._layout
-        assert start is not None
-        p, motion = end.w[: layout.n], qp.jacobian @ end.w[: layout.n]
-        residual, slack_change = np.where(layout.is_equality, -qp.row_lower, 0.0), np.where(layout.is_unlimited, motion, 0.0)
+    def _step(self, qp: QuadraticProgram, start: Iterate, end: Iterate) -> Step:
+        layout, p = self._layout, end.w[: self._layout.n]
+        motion, rates = qp.jacobian @ p, end.gap / start.gap - 1
+        residual = np.where(layout.is_equality, -qp.row_lower, 0.0)
         residual[layout.slack_rows] = -start.w[layout.slacks]
-        slack_change[layout.slack_rows] = (end.w - start.w)[layout.slacks]
-        rates = end.gap / start.gap - 1
-        slope = float(qp.gradient @ p) - self.mu * float(rates.sum())
-        curvature = float(p @ (qp.hessian @ p))
-        y = self._full_y if T("meritfull", 0) else end.y
-        convex = self._newton.shift <= self._damping
-        return Step(p, y, residual, slack_change, motion - slack_change, slope, curvature, self.mu, rates, convex)
+        slack_change = np.where(layout.is_unlimited, motion, 0.0)
+        slack_change[layout.slack_rows] = end.w[layout.slacks] - start.w[layout.slacks]
+        slope, curvature = float(qp.gradient @ p) - self.mu * float(rates.sum()), float(p @ (qp.hessian @ p))
+        is_convex = self._newton.shift <= self._damping < 1e-6
+        return Step(p, end.y, residual, slack_change, motion - slack_change, slope, curvature, self.mu, rates, is_convex)

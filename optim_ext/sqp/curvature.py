@@ -1,69 +1,84 @@
 """The Hessian that each subproblem uses: the true one, or a quasi-Newton model."""
 
+from typing import Any
+
 import numpy as np
-from optim_ext.sqp.row_models import RowModels
-from optim_ext.linalg.arrays import Matrix, Vector
-from optim_ext.linalg.low_rank import LowRankSum
+
+from optim_ext.linalg.arrays import Dense, Matrix, Vector
 from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.point import Point
 from optim_ext.problem.quasi_newton import DenseBFGS, LimitedBFGS
+from optim_ext.sqp.row_models import RowModels
 from optim_ext.sqp.scaling import Scaling
-from optim_ext.sqp.tune import T
 
-DENSE_MODEL_SIZE = 1000  # up to here a full quasi-Newton matrix pays for itself in iterations
+ROW_MODEL_ENTRIES = 1_000_000  # the most numbers worth spending on a model of each function
+DENSE_MODEL_SIZE = 500  # up to here a full BFGS matrix pays for itself in iterations
 
 
 class Curvature:
-    """Gives scaled Hessians of the Lagrangian. The model stands in wherever the true one cannot be had."""
+    """Gives scaled Hessians of the Lagrangian. A model stands in wherever the true one is not wanted, or not had."""
 
     def __init__(self, hessians: Hessians, scaling: Scaling, use_true: bool, memory: int) -> None:
-        self._hessians, self._scaling, self._use_true, self._memory = hessians, scaling, use_true, memory
-        self.model: DenseBFGS | LimitedBFGS | None = None
+        self._hessians, self._problem, self._scaling = hessians, hessians.problem, scaling
+        self._use_true, self._memory = use_true, memory
+        self._model: RowModels | DenseBFGS | LimitedBFGS | None = None
         self.is_true = use_true  # of the latest matrix
 
-    def matrix(self, point: Point, y: Vector) -> Matrix | LowRankSum:
+    def matrix(self, point: Point, y: Vector) -> Matrix:
         hessian = self._hessians.matrix(point, y) if self._use_true else None
         self.is_true = hessian is not None
         if hessian is not None:
             return self._scaling.hessian(hessian)
-        if T("rowm", 1) and self._hessians.problem.small and (y.size + 1) * point.x.size**2 <= 3e6:
-            self.model = self.model or RowModels(y.size, point.x.size)
-            return self.model.matrix(self._scaling.scaled_multipliers(y))
-        if self.model is None:
-            n = point.x.size
-            self.model = DenseBFGS(n, T("b0", 1.0)) if n <= DENSE_MODEL_SIZE else LimitedBFGS(n, memory=self._memory)
-        return self.model.matrix
+        model = self._model = self._model or self._new_model()
+        return model.matrix(self._scaling.scaled_multipliers(y)) if isinstance(model, RowModels) else model.matrix
 
     def learn(self, old: Point, new: Point, y: Vector) -> None:
-        if isinstance(self.model, RowModels):
-            s = self._scaling
-            weights = np.concatenate([[s.objective], s.rows])[:, None] * s.units
-            changes = np.concatenate([(new.gradient - old.gradient)[None], new.jacobian - old.jacobian]) * weights
-            noise = 0.0
-            if new.errors:
-                noise = np.zeros(changes.shape)
-                rows = [slice(0, 1)] + [slice(r.start + 1, r.stop + 1) for r in self._hessians.problem.rows]
-                for point in (old, new):
-                    for k, e in point.errors.items():
-                        noise[rows[k]] += T("nz", 2.0) * e.noise[:, None] / e.steps
-                noise *= weights
-            self.model.update((new.x - old.x) / s.units, changes, noise, s.scaled_multipliers(y))
-        elif self.model is not None:
-            units = self._scaling.units
-            change = (new.lagrangian_gradient(y) - old.lagrangian_gradient(y)) * units
-            step, change = (new.x - old.x) / units, self._scaling.objective * change
-            if T("sr1", 0) and self.model.updates and isinstance(self.model, DenseBFGS):
-                from optim_ext.linalg.dense import DenseCholesky
-                miss = change - self.model.matrix @ step
-                den = float(miss @ step)
-                if abs(den) > T("sr1eps", 1e-3) * np.linalg.norm(miss) * np.linalg.norm(step):
-                    new = self.model.matrix + np.outer(miss, miss / den)
-                    if T("sr1", 0) == 2 or (den > 0 and T("sr1", 0) == 1) or (den < 0 and DenseCholesky(new - T("sr1keep", 0.05) * self.model.matrix).definite):
-                        self.model.matrix = new
-                        self.model.updates += 1
-                        return
-                elif T("sr1", 0) == 2: return
-            if T("resize", 0.3) < 1 and isinstance(self.model, DenseBFGS) and self.model.updates < T("resizeits", 1000):
-                self.model.resize(step, change, T("resize", 0.3))
-            if T("nofirst", 0): self.model.updates = max(self.model.updates, 1)
-            self.model.update(step, change)
+        if self._model is None:
+            return
+        scaling = self._scaling
+        step = (new.x - old.x) / scaling.units
+        if isinstance(self._model, RowModels):
+            weights = np.concatenate([[scaling.objective], scaling.rows])[:, None] * scaling.units
+            changes = np.concatenate([(new.gradient - old.gradient)[None], new.jacobian - old.jacobian])
+            noise = weights * (self._noise(old) + self._noise(new)) if new.errors else 0.0
+            self._model.update(step, weights * changes, noise)
+            return
+        change = scaling.objective * scaling.units * (new.lagrangian_gradient(y) - old.lagrangian_gradient(y))
+        if isinstance(self._model, DenseBFGS):
+            self._model.resize(step, change)
+        self._model.update(step, change)
+
+    def saved(self) -> dict[str, Any]:
+        """The model, for a warm start in the same scaling."""
+        model = self._model
+        if model is None or not model.updates:
+            return {}
+        if isinstance(model, LimitedBFGS):
+            return {"pairs": np.array(model.pairs)}
+        return {"row_models": model.models} if isinstance(model, RowModels) else {"bfgs": model.matrix}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        model = self._new_model()
+        if isinstance(model, RowModels) and "row_models" in saved:
+            model.models, model.updates = saved["row_models"].copy(), 1
+        elif isinstance(model, DenseBFGS) and "bfgs" in saved:
+            model.matrix, model.updates = saved["bfgs"], 1
+        elif isinstance(model, LimitedBFGS) and "pairs" in saved:
+            for step, change in saved["pairs"]:
+                model.update(step, change)
+        if model.updates:
+            self._model = model
+
+    def _new_model(self) -> RowModels | DenseBFGS | LimitedBFGS:
+        n, m = self._problem.n, self._problem.m
+        if self._problem.small and (m + 1) * n * n <= ROW_MODEL_ENTRIES:
+            return RowModels(m, n)
+        return DenseBFGS(n) if n <= DENSE_MODEL_SIZE or self._problem.small else LimitedBFGS(n, memory=self._memory)
+
+    def _noise(self, point: Point) -> Dense:
+        """The rounding error of each entry of the gradient and, below it, of the Jacobian."""
+        noise = np.zeros((self._problem.m + 1, self._problem.n))
+        for k, error in point.errors.items():
+            rows = noise[1:][self._problem.rows[k - 1]] if k else noise[:1]
+            rows[:] = 2 * error.noise[:, None] / error.steps
+        return noise

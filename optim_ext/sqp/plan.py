@@ -1,4 +1,6 @@
-"""Which strategies ``trust_sqp`` tries, and in what order."""
+"""Which strategies ``trust_sqp`` tries, and in what order. Nearly every problem is solved by the first."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,7 +11,6 @@ from optim_ext.problem.problem import Problem
 from optim_ext.problem.sizes import revise_typical_sizes
 from optim_ext.problem.status import Status
 from optim_ext.sqp.descent import Descent, Strategy
-from optim_ext.sqp.scaling import guess_units
 from optim_ext.sqp.tune import DEBUG, T
 
 QP_SOLVERS = ("auto", "primal-dual", "o3d")
@@ -17,36 +18,45 @@ QP_SOLVERS = ("auto", "primal-dual", "o3d")
 
 def solve(problem: Problem, start: Point, monitor: Monitor, qp_solver: str = "auto") -> Outcome:
     revise_typical_sizes(problem, start)
-    hessians = Hessians(problem)
-    if qp_solver == "auto":
-        qp_solver = "active-set" if problem.small and not problem.keep_feasible.any() else "primal-dual"
-    second = "primal-dual" if qp_solver == "active-set" else qp_solver
-    true = hessians.is_wanted or not problem.small
-    patience = T("pat", 50) + T("patn", 2) * problem.n if problem.small else 500
-    plan = [(Strategy(qp_solver, true, patience), "start")]
-    if T("plan", 1):
-        plan += [(Strategy(qp_solver, True, patience), "last")]
-        plan += [(Strategy(second, True, 4 * patience), "start")] * (second != qp_solver)
-        plan += [(Strategy(qp_solver, True, 2 * patience, eased=True), "best"), (Strategy(second, True, 4 * patience, eased=True), "best"), (Strategy(qp_solver, True, eased=True), "best")]
-    point, y, infeasible = start, np.zeros(problem.m), None
-    for strategy, origin in plan:
-        if origin == "last" and true and not monitor.latest.verdict.feasible and second != qp_solver:
-            continue
-        if origin == "start":
-            point, y = start, np.zeros(problem.m)
+    hessians, warm, no_multipliers = Hessians(problem), monitor.settings.warm, np.zeros(problem.m)
+    point, y = start, warm.y if warm else no_multipliers
+    infeasible: list[Outcome] = []
+    for turn, (strategy, origin) in enumerate(_strategies(monitor, hessians, qp_solver)):
+        if turn and origin == "start":
+            point, y = start, no_multipliers
         elif origin == "best":
             point, y = monitor.best.point, monitor.best.verdict.y
             monitor.judge(point, y)
         if DEBUG: print("====", strategy)
-        descent = Descent(monitor, hessians, strategy, point, y, guess_units(problem, point))
-        outcome = descent.run()
-        while descent.drifted:
-            if DEBUG: print("==== drift")
-            descent = Descent(monitor, hessians, strategy, descent.point, descent.y, guess_units(problem, descent.point))
-            outcome = descent.run()
+        descent = Descent(monitor, hessians, strategy, point, y)
+        outcome = descent.run(origin != "start", warm.memory if warm and not turn else {})
         if outcome.status in (Status.SUCCESS, Status.UNBOUNDED):
             return outcome
-        if outcome.status is Status.INFEASIBLE and (infeasible is None or outcome.point.violation < infeasible.point.violation):
-            infeasible = outcome
+        infeasible += [outcome] * (outcome.status is Status.INFEASIBLE)
         point, y = descent.point, descent.y
-    return infeasible if infeasible and not monitor.best.verdict.feasible else monitor.failed(Status.STALLED)
+        if not T("plan", 1): break
+    if infeasible and not monitor.best.verdict.feasible:
+        return min(infeasible, key=lambda outcome: outcome.point.violation)
+    return monitor.failed(Status.STALLED)
+
+
+def _strategies(monitor: Monitor, hessians: Hessians, qp_solver: str) -> Iterator[tuple[Strategy, str]]:
+    """Each with the point that it starts from: the "start", the "last" iterate or the "best" one."""
+    problem, first, second = monitor.problem, qp_solver, qp_solver
+    if qp_solver == "auto":
+        # A barrier keeps the iterates off the limits that may not be crossed.
+        first = "active-set" if problem.small and not problem.keep_feasible.any() else "primal-dual"
+        second = "primal-dual"
+    true_hessian = hessians.is_wanted or not problem.small
+    patience = T("pat", 50) + T("patn", 2) * problem.n if problem.small else 1000
+
+    yield Strategy(first, true_hessian, patience), "last" if monitor.settings.warm else "start"
+    # New units, and a Hessian by differences where a model was used.
+    if monitor.latest.verdict.feasible or not true_hessian or first == second:
+        yield Strategy(first, True, patience), "last"
+    if first != second or monitor.settings.warm:
+        yield Strategy(second, True, 4 * patience), "start"
+    if monitor.best.verdict.feasible and first != second:
+        yield Strategy(first, True, 2 * patience, eased=True), "best"
+        yield Strategy(second, True, 4 * patience, eased=True), "best"
+    yield Strategy(first, True, np.inf, eased=monitor.best.verdict.feasible), "best"

@@ -59,7 +59,7 @@ class Restoration:
             monitor.advance()
             if monitor.judge(point, no_multipliers).feasible or after <= goal:
                 return point, Restored.REDUCED
-            if slow > patience:
+            if slow > min(patience, 100):
                 return point, Restored.STUCK
 
     def _is_stationary(self, point: Point, tolerance: float = STATIONARY) -> bool:

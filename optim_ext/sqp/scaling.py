@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from optim_ext.linalg.arrays import Matrix, Vector, largest, row_maxima, scaled
-from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.sizes import sizes_from_slopes
@@ -15,27 +14,15 @@ from optim_ext.sqp.tune import T
 
 @dataclass(slots=True)
 class Scaling:
-    """A scaled step ``p`` moves ``x`` by ``units * p``. The other two multiply the rows and the objective."""
+    """A scaled step ``p`` moves ``x`` by ``units * p``; ``rows`` and ``objective`` multiply the functions."""
 
     units: Vector
     rows: Vector
     objective: float
-    cl: Vector  # the rows' limits, which may be eased within the feasibility tolerance
+    cl: Vector  # the rows' limits, which ``ease`` may have moved
     cu: Vector
 
-    def excess(self, c: Vector) -> Vector:
-        return self.rows * (c - np.minimum(np.maximum(c, self.cl), self.cu))
-
-    def hessian(self, hessian: Matrix) -> Matrix:
-        return scaled(hessian, self.objective * self.units, self.units)
-
-    def user_multipliers(self, y: Vector) -> Vector:
-        return y * self.rows / self.objective
-
-    def scaled_multipliers(self, y: Vector) -> Vector:
-        return y * self.objective / self.rows
-
-    def program(self, problem: Problem, point: Point, hessian: Matrix | LowRankSum) -> QuadraticProgram:
+    def program(self, problem: Problem, point: Point, hessian: Matrix) -> QuadraticProgram:
         """The subproblem at ``point``, with a Hessian that is already scaled."""
         return QuadraticProgram(
             hessian,
@@ -47,23 +34,52 @@ class Scaling:
             self.rows * (self.cu - point.c),
         )
 
+    def hessian(self, hessian: Matrix) -> Matrix:
+        return scaled(hessian, self.objective * self.units, self.units)
+
+    def excess(self, c: Vector) -> Vector:
+        return self.rows * (c - np.minimum(np.maximum(c, self.cl), self.cu))
+
+    def user_multipliers(self, y: Vector) -> Vector:
+        return y * self.rows / self.objective
+
+    def scaled_multipliers(self, y: Vector) -> Vector:
+        return y * self.objective / self.rows
+
+    def ease(self, c: Vector, allowed: Vector) -> None:
+        """Moves the limits by up to ``allowed``: outwards, or for an equality towards ``c``.
+
+        Where the active rows' gradients become dependent only at the solution, it has no multipliers, and the
+        iterates' grow without end. The eased problem has them.
+        """
+        is_equality = self.cl == self.cu
+        self.cl = self.cl + np.where(is_equality, np.clip(c - self.cl, -allowed, allowed), -allowed)
+        self.cu = np.where(is_equality, self.cl, self.cu + allowed)
+
 
 def choose_scaling(problem: Problem, point: Point, units: Vector) -> Scaling:
+    """Makes the largest slope of each function 1."""
     slopes = row_maxima(scaled(point.jacobian, np.ones(problem.m), units))
-    # A row whose gradient happens to vanish here is judged by its distance from its limits.
+    # A row whose gradient happens to vanish here is judged by the distance to its limits.
     distance = np.abs(np.minimum(point.c - problem.cl, problem.cu - point.c))
-    sizes = np.maximum(slopes, T("rowdist", 1e-2) * np.where(distance < np.inf, distance, 0.0))
+    sizes = np.maximum(slopes, 1e-2 * np.where(distance < np.inf, distance, 0.0))
     if problem.domain.fixed.size:  # a row in fixed variables alone may be missed by a rounding that no step can remove
-        sizes[(slopes == 0) & (0 < distance) & (distance < 1e-7)] = 1e4
+        sizes[(slopes == 0) & (distance > 0) & (distance < 1e-7)] = 1e4
     slope = largest(point.gradient * units)
-    return Scaling(units, 1 / np.where(sizes > 0, sizes, 1.0), 1 / slope if slope > 1e-200 else 1.0, problem.cl, problem.cu)
+    objective = 1 / slope if slope > 1e-200 else 1.0
+    return Scaling(units, 1 / np.where(sizes > 0, sizes, 1.0), objective, problem.cl, problem.cu)
 
 
-def guess_units(problem: Problem, point: Point) -> Vector:
-    """A unit for each variable: 1 unless its value or its bounds say clearly otherwise."""
+def choose_units(problem: Problem, point: Point) -> Vector:
+    """A unit for each variable, from its value, its bounds and, in a small problem, its slopes."""
     typical = problem.domain.typical
-    size = sizes_from_slopes(problem, point) if T("slopes", 1) else np.abs(point.x)
-    span = T("span", 10.0)
-    size = np.where(point.x == 0, np.where(size > 0, np.clip(size, typical / span, typical * span), typical), np.maximum(size, T("typ", 1.0) * typical))
-    size = np.minimum(size, problem.domain.width)
-    return np.maximum(np.minimum(1.0, size * T("zonelow", 100.0)), size / T("zone", 10.0))
+    sizes = np.maximum(np.abs(point.x), typical)
+    if not problem.small:
+        # The values of a discretised function differ, but their units do not: only gross sizes are believed.
+        sizes = np.minimum(sizes, problem.domain.width)
+        return np.maximum(np.minimum(1.0, 100 * sizes), sizes / 10)
+    estimates = sizes_from_slopes(problem, point)
+    least = np.where(point.x == 0, sizes / T("span", 3.0), sizes)
+    most = np.where(point.x == 0, sizes * T("span", 3.0), sizes * T("lift", 3.0))
+    sizes = np.where(estimates > 0, np.minimum(np.maximum(estimates, least), most), sizes)
+    return np.minimum(sizes, problem.domain.width)

@@ -20,7 +20,20 @@ from optim_ext.sqp.scaling import Scaling
 from optim_ext.sqp.step import Step, Steps
 from optim_ext.sqp.tune import DEBUG, T
 
-SUFFICIENT = 1e-4  # share of the predicted fall that a step must achieve
+SUFFICIENT = 1e-4  # the share of its predicted gain that a step must achieve
+THINNEST_TUBE = 1e-10
+SHORTEST = 1e-3  # an infeasible point that allows no more of its step than this is better restored
+
+
+@dataclass(slots=True)
+class Forecast:
+    """What the model says of a whole step."""
+
+    size: float
+    distance: float  # |r| before it
+    closing: float  # the rate at which |r| falls
+    slope: float  # of the merit function
+    noise: float  # in the merit function
 
 
 @dataclass(slots=True)
@@ -39,72 +52,61 @@ class Search:
     def __init__(self, problem: Problem, scaling: Scaling, radius: float, penalty: float, most_trials: int) -> None:
         self._problem, self._scaling, self._most_trials = problem, scaling, most_trials
         self.radius, self._penalty = radius, penalty
-        self.tube = np.inf
-        self._last: tuple[Trial, float] | None = None
+        self.tube = np.inf  # until the first step
         self.untested = 0  # steps in a row whose effect was lost in the noise
+        self._last: tuple[Trial, Forecast] | None = None
 
     def along(self, point: Point, step: Step, steps: Steps) -> Trial | None:
         """An acceptable, differentiated point along the step; or None."""
-        size, distance = largest(step.p), _norm(step.residual)
-        slope = self._descent_slope(step, distance)
-        self._adjust_tube(step, distance)
-        noise = self._scaling.objective * self._problem.noise(point, self._scaling.user_multipliers(step.y))
-        noise += 10 * EPS * float(np.abs(step.y) @ (self._scaling.rows * np.abs(point.c))) + 10 * EPS * step.mu
-        length = first = min(1.0, T("over", 2.0) * self.radius / (size + TINY))
-        if DEBUG: print(f"   p {size:.2e} rad {self.radius:.1e} dist {distance:.2e} tube {self.tube:.1e} pen {self._penalty:.1e} slope {slope:.2e} y {largest(step.y):.1e} cvx {step.is_convex}")
-        closing = -float(step.residual @ step.residual_change) / (distance + TINY)
-        if slope > noise and closing <= 0:
+        forecast = self._forecast(point, step)
+        self._adjust_tube(step, forecast.distance)
+        if DEBUG: print(f"   p {forecast.size:.2e} rad {self.radius:.1e} dist {forecast.distance:.2e} tube {self.tube:.1e} pen {self._penalty:.1e} slope {forecast.slope:.2e} y {largest(step.y):.1e} cvx {step.is_convex}")
+        if forecast.slope > forecast.noise and forecast.closing <= 0:
             return None
+        length = first = min(1.0, T("over", 2.0) * self.radius / (forecast.size + TINY))
         for _ in range(self._most_trials):
+            if not step.mu and length * forecast.size < 1e-16:
+                break
             trial = self._try(point, step, length)
-            if np.array_equal(trial.point.x, point.x) and not step.mu:
-                return None
-            good = self._is_acceptable(trial, distance, slope, closing, noise)
-            if not good and length == first and trial.point.is_finite and trial.distance > 0 and T("soc", 1):
-                error = trial.residual - step.residual - length * step.residual_change
-                if _norm(error) > T("socmin", 0.1) * distance and (second := steps.corrected(step, length, error)):
-                    if 0 < largest(second.p - step.p) < T("socmax", 1.0) * size and self._promises(trial, step, distance, slope, error):
-                        corrected = self._try(point, second, length)
-                        if good := self._is_acceptable(corrected, distance, slope, closing, noise):
-                            trial = corrected
-            if DEBUG: print(f"      len {length:.2e} rise {trial.rise:.2e} dist {trial.distance:.2e} {good} {trial.step is not step}")
-            if good and self._problem.differentiate(trial.point):
-                self._conclude(trial, length == first, size, distance, slope, noise)
-                return trial
-            length *= self._backtrack(trial, slope, distance)
-            if length < T("minlen", 1e-3) * first and distance > 1e-6 and not step.mu or length * size < 1e-16:
+            accepted = trial if self._is_acceptable(trial, forecast) else None
+            if accepted is None and length == first:
+                accepted = self._try_corrected(point, trial, forecast, steps)
+            if DEBUG: print(f"      len {length:.2e} rise {trial.rise:.2e} dist {trial.distance:.2e} {bool(accepted)} {bool(accepted and accepted is not trial)}")
+            if accepted is not None and self._problem.differentiate(accepted.point):
+                self._conclude(accepted, forecast, is_whole=length == first)
+                return accepted
+            length *= self._backtrack(trial, forecast)
+            if length < SHORTEST * first and forecast.distance > 1e-6 and not step.mu:
                 break
         return None
 
-    def restart(self, distance: float) -> None:
-        """Narrows the tube after a restoration phase, so that the iterates cannot go back where it began."""
-        self.tube, self._last = min(self.tube, max(0.9 * distance, 0.1 * self.tube) if self.tube < np.inf else np.inf), None
+    def restored_from(self, distance: float) -> None:
+        """Narrows the tube after a restoration phase, so that the iterates do not go back to where it began."""
+        if self.tube < np.inf:
+            self.tube, self._last = min(self.tube, max(0.9 * distance, 0.1 * self.tube)), None
 
-    def _promises(self, trial: Trial, step: Step, distance: float, slope: float, error: Vector) -> bool:
-        """Whether the trial would be acceptable without the error in its rows."""
-        rest = trial.residual - error
-        return trial.rise - self._penalty / 2 * (trial.distance**2 - float(rest @ rest)) < 0 or T("socall", 0)
-
-    def _descent_slope(self, step: Step, distance: float) -> float:
-        """Sets the penalty, high enough for the step to go well down the merit function, and returns the slope."""
+    def _forecast(self, point: Point, step: Step) -> Forecast:
+        """Also sets the penalty: as low as lets the step go well down the merit function."""
+        scaling, distance, forces = self._scaling, _norm(step.residual), np.abs(step.y)
         lagrangian = step.slope + float(step.y @ step.residual_change)
         closing = -float(step.residual @ step.residual_change)
-        floor = T("penfloor", 0.001) * float(np.abs(step.y).mean()) if step.y.size else 0.0
-        self._penalty = max(self._penalty / T("pendecay", 4.0), floor, TINY)
-        if closing > 0:
-            needed = (lagrangian + 0.5 * max(step.curvature, 0.0) * (not step.mu)) / closing
-            if needed > 0 and distance > 1e-14:
-                self._penalty = max(self._penalty, 2 * needed)
-        return lagrangian - self._penalty * closing
+        self._penalty = max(self._penalty / T("pendecay", 4.0), T("penfloor", 1e-3) * float(forces.sum()) / max(forces.size, 1), TINY)
+        if closing > 0 and distance > 1e-14:
+            margin = 0.0 if step.mu else 0.5 * max(step.curvature, 0.0)
+            self._penalty = max(self._penalty, 2 * (lagrangian + margin) / closing)
+        noise = scaling.objective * self._problem.noise(point, scaling.user_multipliers(step.y))
+        noise += 10 * EPS * (float(forces @ (scaling.rows * np.abs(point.c))) + step.mu)
+        slope = lagrangian - self._penalty * closing
+        return Forecast(largest(step.p), distance, closing / (distance + TINY), slope, noise)
 
     def _adjust_tube(self, step: Step, distance: float) -> None:
         if self.tube == np.inf:
-            self.tube = max(T("tube0", 1.0) * np.sqrt(step.y.size), T("tube1", 2.0) * distance)
+            self.tube = max(T("tube0", 1.0) * step.y.size**0.5, 2 * distance)
         elif self._last is not None:
             trial, before = self._last
-            fall = -trial.rise
-            if float((step.y - trial.step.y) @ trial.residual) > fall and distance > T("tubeprog", 0.99) * before and distance > T("tubenear", 1e-3) * self.tube:
-                self.tube = max(T("tubeshrink", 0.5) * self.tube, 0.9 * distance)
+            is_lingering = distance > max(0.99 * before.distance, 1e-3 * self.tube)
+            if is_lingering and float((step.y - trial.step.y) @ trial.residual) + trial.rise > 0:
+                self.tube = max(self.tube / 2, 0.9 * distance)
 
     def _try(self, point: Point, step: Step, length: float) -> Trial:
         scaling = self._scaling
@@ -113,50 +115,65 @@ class Search:
         residual = step.residual + row_change - length * step.slack_change
         if not step.mu and np.count_nonzero(step.y) < step.y.size:  # with no multiplier, the best slack is the nearest
             residual = np.where(step.y == 0, scaling.excess(new.c), residual)
-        distance, change = _norm(residual), residual - step.residual
-        rise = climb = scaling.objective * (new.f - point.f)
-        rise += float(change @ (step.y + self._penalty / 2 * (residual + step.residual)))
+        climb = scaling.objective * (new.f - point.f)
+        rise = climb + float((residual - step.residual) @ (step.y + self._penalty / 2 * (residual + step.residual)))
         if step.gap_rates is not None:
             rise -= step.mu * float(np.log1p(length * step.gap_rates).sum())
-        return Trial(new, step, length, row_change, residual, distance, rise, climb)
+        return Trial(new, step, length, row_change, residual, _norm(residual), rise, climb)
 
-    def _is_acceptable(self, trial: Trial, distance: float, slope: float, closing: float, noise: float) -> bool:
-        if not trial.point.is_finite:
-            return False
+    def _try_corrected(self, point: Point, failed: Trial, forecast: Forecast, steps: Steps) -> Trial | None:
+        """A second-order correction, if the curvature of the rows is what spoilt the trial."""
+        step = failed.step
+        expected = step.residual + failed.length * step.residual_change
+        error = failed.residual - expected
+        rise_without = failed.rise - self._penalty / 2 * (failed.distance**2 - float(expected @ expected))
+        if not (failed.point.is_finite and _norm(error) > 0.1 * forecast.distance and rise_without < 0):
+            return None
+        corrected = steps.corrected(step, failed.length, error)
+        if corrected is None or not 0 < largest(corrected.p - step.p) < forecast.size:
+            return None
+        trial = self._try(point, corrected, failed.length)
+        return trial if self._is_acceptable(trial, forecast) else None
+
+    def _is_acceptable(self, trial: Trial, forecast: Forecast) -> bool:
+        step, tube, closed = trial.step, max(self.tube, THINNEST_TUBE), forecast.distance - trial.distance
         # Feasibility is worth a rise in the objective, but not one beyond all that the model could mean.
-        if trial.climb > T("climb", 100.0) * (1 + abs(trial.step.slope) + abs(trial.step.curvature) + distance):
+        if not trial.climb <= 100 * (1 + abs(step.slope) + abs(step.curvature) + forecast.distance) + forecast.noise:
             return False
-        if distance > max(self.tube, 1e-10):
-            return trial.distance <= distance - SUFFICIENT * trial.length * closing
-        if trial.distance > max(self.tube, 1e-10):
+        if forecast.distance > tube:
+            return closed >= SUFFICIENT * trial.length * forecast.closing
+        if trial.distance > tube:
             return False
-        if trial.rise <= SUFFICIENT * trial.length * slope + noise:
+        if trial.rise <= SUFFICIENT * trial.length * forecast.slope + forecast.noise:
             return True
         # A step whose work is to restore feasibility is judged by that, at the price of a narrower tube.
-        if T("htype", 1) and trial.step.slope > -T("hsw", 1e-2) * distance**2 and distance > 1e-12 and trial.distance <= distance - T("hfrac", 0.3) * trial.length * closing and closing > 0:
-            self.tube = 0.5 * (self.tube + trial.distance)
+        is_restoring = step.slope > -1e-2 * forecast.distance**2 and forecast.distance > 1e-12
+        if is_restoring and closed >= 0.3 * trial.length * forecast.closing > 0:
+            self.tube = (self.tube + trial.distance) / 2
             return True
         return False
 
-    def _backtrack(self, trial: Trial, slope: float, distance: float) -> float:
+    def _backtrack(self, trial: Trial, forecast: Forecast) -> float:
         """By how much to shorten a step: to the least of the parabola through the merit's values, within limits."""
         if not trial.point.is_finite:
             return 0.25
-        factor = 0.5
-        if trial.rise > 0 > slope:
-            factor = -slope * trial.length / (2 * (trial.rise - slope * trial.length))
-        if trial.distance > 2 * max(self.tube, distance):
-            factor = min(factor, float(np.sqrt(max(self.tube, distance) / trial.distance)))
-        return min(max(factor, 0.1), 0.5)
+        factor, fall, allowed = 0.5, -forecast.slope * trial.length, max(self.tube, forecast.distance)
+        if trial.rise > 0 < fall:
+            factor = fall / (2 * (trial.rise + fall))
+        if trial.distance > 2 * allowed:
+            factor = min(factor, (allowed / trial.distance) ** 0.5)
+        return min(factor, 0.5) if factor > 0.1 else 0.1
 
-    def _conclude(self, trial: Trial, is_whole: bool, size: float, distance: float, slope: float, noise: float) -> None:
-        taken = trial.length * size
+    def _conclude(self, trial: Trial, forecast: Forecast, is_whole: bool) -> None:
+        """Updates the radius, from how the step's gain compares with the forecast."""
+        taken, has_closed = trial.length * forecast.size, trial.distance < forecast.distance / 2
         if not is_whole:
-            self.radius = max(T("radcut", 2.0) * taken, T("radmin", 0.1) * self.radius)
-        elif trial.rise <= T("radgood", 0.25) * trial.length * slope + noise or trial.distance < 0.5 * distance:
+            self.radius = max(T("radcut", 2.0) * taken, self.radius / 10)
+        elif has_closed or trial.rise <= 0.25 * trial.length * forecast.slope + forecast.noise:
             self.radius = max(self.radius, T("radgrow", 4.0) * taken)
-        self.untested = self.untested + 1 if abs(trial.rise) <= noise and trial.distance >= 0.5 * distance else 0
-        self._last = trial, distance
+        is_untested = abs(trial.rise) <= forecast.noise and not (has_closed and forecast.distance > 1e-14)
+        self.untested = self.untested + 1 if is_untested else 0
+        self._last = trial, forecast
 
 
 def _norm(values: Vector) -> float:
