@@ -15,7 +15,7 @@ from optim_ext.reflective.subspace import Spectrum, Subspace
 
 LEAST_LIFT = 1e-12  # of each row's size: enough to factor a matrix that is singular but not indefinite
 FIRST_LIFT, LIFT_GROWTH = 1e-4, 10.0
-INVERSE_ITERATIONS = 4
+INVERSE_ITERATIONS, DESCENTS = 4, 3
 PROBE_ACCURACY = 1e-6
 MOST_PROBES = 100  # the most products spent on looking for negative curvature at a stationary point
 CHEAP_FACTOR = 30.0  # in products: conjugate gradients are not worth trying against this
@@ -92,7 +92,11 @@ class NewtonSolver:
         elif not self._factoriser.factor(system.hessian, system.scale, system.shift):
             solve = self._lifted_factor(system)
             direction = solve and _inverse_iteration(solve, system.probe())
-        return None if direction is None else direction / np.linalg.norm(direction)
+        if direction is None:
+            return None
+        for _ in range(DESCENTS):  # of the Rayleigh quotient: CG stops at the first hint of negative curvature
+            direction = Spectrum.of_span(system.times, direction, [direction, system.times(direction)]).vectors[:, 0]
+        return direction
 
     def _can_factor(self, hessian: Matrix) -> bool:
         return not is_operator(hessian) and self._backend.choice != "cg"

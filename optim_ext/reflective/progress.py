@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optim_ext.linalg.arrays import EPS, Vector, largest
+from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
@@ -13,7 +13,7 @@ MOST_IDLE_STEPS = 5  # too small to test, and without effect on the optimality e
 SOUND_IDLENESS = 0.1  # what such a step counts for if exact gradients vouch for it
 LEAST_STEP = 1e-11  # relative to x; the gradients at the ends of a shorter step differ by little but rounding
 CRAWL_STEPS, CRAWL = 50, 1e-13  # so many steps must gain this share of the whole descent, or of the model's terms
-NEAR, FAR, HOPELESS = 1e3, 1e6, 1 / EPS  # in the sizes of the start
+NEAR, FAR, ADRIFT = 1e3, 1e6, 1e12  # in the sizes of the start
 STILL_FALLING = 0.1  # of the mean slope from near to far
 
 
@@ -24,7 +24,8 @@ class Progress:
         self._measured_noise, self._measure_below = 0.0, np.inf
         self._idle, self._least_error = 0.0, np.inf
         self._steps, self._recent_gain, self._whole_gain = 0, 0.0, 0.0
-        self.is_crawling = False
+        self._earlier_distance = 0.0
+        self.is_crawling = self._is_adrift = False
 
     def noise(self, point: Point) -> float:
         return max(self._problem.noise(point, NO_ROWS), self._measured_noise)
@@ -50,7 +51,7 @@ class Progress:
 
         Out there the terms of the gradient can be so large that the optimality test takes this slope for rounding.
         """
-        if not self._distance > (FAR if at_end else HOPELESS):
+        if not (self._is_adrift or (at_end and self._distance > FAR)):
             return False
         inside = (self._problem.xl < point.x) & (point.x < self._problem.xu)
         slope = float(point.gradient @ ((point.x - self._last_near.x) * inside))
@@ -64,6 +65,9 @@ class Progress:
         self._steps, self._recent_gain = self._steps + 1, self._recent_gain + gain
         if self._steps % CRAWL_STEPS == 0:
             self.is_crawling = self._recent_gain < CRAWL * min(self._whole_gain, terms)
+            # So far out, rounding keeps the steps from growing, and the usual test of unboundedness is never met.
+            self._is_adrift = ADRIFT < self._distance < 2 * self._earlier_distance
+            self._earlier_distance = self._distance
             self._recent_gain, self._whole_gain = 0.0, self._whole_gain + self._recent_gain
 
     def note_untested(self, point: Point, trial: Point, step: Vector, predicted: float) -> float:

@@ -104,7 +104,7 @@ def test_a_wrong_gradient_stalls_soon():
 @pytest.mark.parametrize("given", ["values", "gradient"])
 def test_a_slope_along_a_stiff_valley_is_not_a_minimum(given):
     derivatives = {"jac": lambda x: 2e6 * (x[0] - x[1]) * np.array([1, -1]) - 1} if given == "gradient" else {}
-    assert not solve(lambda x: 1e6 * (x[0] - x[1]) ** 2 - x.sum(), [1, 0], **derivatives).success
+    assert solve(lambda x: 1e6 * (x[0] - x[1]) ** 2 - x.sum(), [1, 0], **derivatives).status is Status.UNBOUNDED
 
 
 def test_a_minimum_that_is_far_away_is_still_one():
