@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator
 
 from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite, is_operator, largest, submatrix, with_data
@@ -115,10 +116,23 @@ class SecondDerivatives(Model):
         return LinearOperator(operator.shape, times, dtype=float)
 
 
-class DenseSecant(Model):
-    """BFGS. Now and then it starts again from a differenced Hessian, since it is slow to forget a wrong curvature."""
+class Secant(Model):
+    """A model that learns from each step's change of gradient."""
 
     is_secant = True
+    _bfgs: Any
+    _age: int  # in steps
+
+    def hessian(self, point: Point) -> Matrix:
+        return self._bfgs.matrix
+
+    def learn(self, point: Point, trial: Point) -> None:
+        self._bfgs.update(trial.x - point.x, trial.gradient - point.gradient)
+        self._age += 1
+
+
+class DenseSecant(Secant):
+    """BFGS. Now and then it starts again from a differenced Hessian, since it is slow to forget a wrong curvature."""
 
     def __init__(self, hessians: Hessians, start: Point, memory: dict[str, Any]) -> None:
         size = start.x.size
@@ -130,13 +144,6 @@ class DenseSecant(Model):
         self._bfgs.matrix = np.diag(_first_diagonal(hessians.problem, start))
         if not start.errors:  # from values alone, a Hessian is too rough to be worth having early
             self._lifetime = int(FIRST_RENEWAL * size) + 1
-
-    def hessian(self, point: Point) -> Matrix:
-        return self._bfgs.matrix
-
-    def learn(self, point: Point, trial: Point) -> None:
-        self._bfgs.update(trial.x - point.x, trial.gradient - point.gradient)
-        self._age += 1
 
     def renewed(self, point: Point, stalled: bool) -> Model | None:
         is_guess = self._lifetime < self._period or not self._bfgs.updates
@@ -163,10 +170,8 @@ class DenseSecant(Model):
         return {"hessian": self._bfgs.matrix} if self._bfgs.updates else {}
 
 
-class LimitedSecant(Model):
+class LimitedSecant(Secant):
     """Limited-memory BFGS. Differences take over if it stalls, or if the Hessian proves sparse."""
-
-    is_secant = True
 
     def __init__(self, hessians: Hessians, start: Point, memory: dict[str, Any], pairs: int) -> None:
         self._hessians, self._age = hessians, 0
@@ -174,13 +179,6 @@ class LimitedSecant(Model):
             self._bfgs, self._age = DiagonalLimitedBFGS.restored(memory, pairs), -PATIENCE
         else:
             self._bfgs = DiagonalLimitedBFGS(_first_diagonal(hessians.problem, start), pairs)
-
-    def hessian(self, point: Point) -> Matrix:
-        return self._bfgs.matrix
-
-    def learn(self, point: Point, trial: Point) -> None:
-        self._bfgs.update(trial.x - point.x, trial.gradient - point.gradient)
-        self._age += 1
 
     def renewed(self, point: Point, stalled: bool) -> Model | None:
         if not (stalled or self._age == PATIENCE):
@@ -195,7 +193,7 @@ class LimitedSecant(Model):
 def _first_diagonal(problem: Problem, start: Point) -> Vector:
     """The curvature for which the first step is ``FIRST_STEP`` units long."""
     units = guess_units(problem.domain, start)
-    return (float(np.linalg.norm(start.gradient * units)) or 1.0) / (FIRST_STEP * units**2)
+    return (float(blas.dnrm2(start.gradient * units)) or 1.0) / (FIRST_STEP * units**2)
 
 
 def _without_infinities(hessian: Matrix) -> Matrix:

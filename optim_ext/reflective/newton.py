@@ -13,7 +13,7 @@ from optim_ext.reflective.factors import Factoriser, Solve
 from optim_ext.reflective.limited_memory import SecantMatrix
 from optim_ext.reflective.subspace import Spectrum, Subspace
 
-LEAST_LIFT = 1e-12  # of each row's size: enough to factor a matrix that is singular but not indefinite
+LEAST_LIFT = 1e-12  # of the largest row: enough to factor a matrix that is singular but not indefinite
 FIRST_LIFT, LIFT_GROWTH = 1e-4, 10.0
 INVERSE_ITERATIONS, DESCENTS = 4, 3
 PROBE_ACCURACY = 1e-6

@@ -96,12 +96,7 @@ class Search:
             ratio, testable = region.ratio(point, trial, step.value), -step.value > noise
             acceptable = ratio > ACCEPTED if testable else trial.f <= point.f + noise
             if acceptable and problem.differentiate(trial):
-                if testable:
-                    self.progress.forget_idleness()
-                else:
-                    ratio = self.progress.note_untested(point, trial, step.vector, step.value)
-                self.progress.note_gain(trial, -step.value, self._units.change)
-                region.accept(point, step.value, ratio, length)
+                self._accept(point, trial, step, ratio if testable else None, length)
                 if not (problem.small or model.is_secant):
                     self._clear_steps = 0 if steps.model.stops(step.vector) else self._clear_steps + 1
                     self._peeling.note(point.x, trial.x, step.value, ratio)
@@ -113,6 +108,15 @@ class Search:
                 return self._first_accepted(point, steps, model, trials)
             region.reject(trial.f - point.f, float(point.gradient @ step.vector), length)
         return None
+
+    def _accept(self, point: Point, trial: Point, step: Step, ratio: float | None, length: float) -> None:
+        """``ratio`` is None for a step that is lost in the noise."""
+        if ratio is None:
+            ratio = self.progress.note_untested(point, trial, step.vector, step.value)
+        else:
+            self.progress.forget_idleness()
+        self.progress.note_gain(trial, -step.value, self._units.change)
+        self._region.accept(point, step.value, ratio, length)
 
     def _lands(self, point: Point, x: Vector) -> bool:
         return bool((((x == self._domain.lower) | (x == self._domain.upper)) & (x != point.x)).any())

@@ -89,9 +89,7 @@ class Steps:
         # The bounds may block both signs of a direction that moves a degenerate variable.
         for held in (active, touching) if np.count_nonzero(touching > active) else (active,):
             scale = np.where(held, 0.0, self._unit)
-            direction = self._newton.lowest_direction(
-                System(self.model.hessian, self._curvature, scale, held * 1.0, 0.0 * scale)
-            )
+            direction = self._newton.lowest_direction(self._system(scale, held * 1.0, 0.0 * scale))
             if direction is None:
                 return
             direction = scale * direction
@@ -105,7 +103,7 @@ class Steps:
     def _affine_system(self) -> tuple[Vector, Subspace]:
         gradient, unit, share = self.model.gradient, self._unit, self._room / self._unit
         scale, shift = unit * np.sqrt(np.minimum(share, 1.0)), np.abs(gradient) * unit / np.maximum(share, 1.0)
-        return scale, self._newton.solve(System(self.model.hessian, self._curvature, scale, shift, scale * gradient))
+        return scale, self._newton.solve(self._system(scale, shift, gradient))
 
     def _along(self, direction: Vector, radius: float) -> Step:
         limit = min(max(radius / (self.length(direction) + TINY), 1.0), LONGEST_PATH)
@@ -123,9 +121,10 @@ class Steps:
     def _solve_face(self, held: Mask, moves: Vector | None) -> "Face":
         gradient, hessian, scale = self.model.gradient, self.model.hessian, self._unit * ~held
         gradient = gradient if moves is None else gradient + hessian @ moves
-        return Face(
-            moves, scale, self._newton.solve(System(hessian, self._curvature, scale, held * 1.0, scale * gradient))
-        )
+        return Face(moves, scale, self._newton.solve(self._system(scale, held * 1.0, gradient)))
+
+    def _system(self, scale: Vector, shift: Vector, gradient: Vector) -> System:
+        return System(self.model.hessian, self._curvature, scale, shift, scale * gradient)
 
     def _on_settled_face(self, radius: float) -> Step | None:
         face, model = self._settled_face, self.model
