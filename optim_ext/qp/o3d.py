@@ -13,7 +13,7 @@ Phase 1 adds a variable that relaxes the rows, at a high price, and drops it onc
 is two inequalities with no interior between them, so with equalities that variable stays to the end.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,8 +27,11 @@ from optim_ext.qp.program import Ending, QuadraticProgram, Solution
 
 TO_BOUNDARY = 0.99
 LEAST_STEPS = 7  # before a step may be truncated
-MOST_STEPS = 60
-FIRST_PRICE, MOST_PRICE = 1e3, 1e10  # of the relaxing variable, relative to the gradient
+MOST_STEPS = 40
+MOST_RECENTRINGS = 6
+BOX = 2.0  # times the radius
+INTERIOR = 1e-7  # with less slack than this, a point is not taken to be inside
+FIRST_PRICE = 100.0  # of the relaxing variable, relative to the gradient
 
 
 @dataclass(slots=True)
@@ -82,73 +85,130 @@ class _Metric:
             self._pull = rows.gathered(-rows.sign * rows.relaxed * weights)[0] / np.maximum(by_row, 1e-20)
             column, forces = self._system.solve(np.zeros(by_variable.size), self._pull)
             pivot = float(by_row @ np.maximum(1 - self._pull**2, 0.0) - self._pull @ forces)
-            self._border = column, max(pivot, 1e-14 * float(by_row.sum()), TINY)
+            self._border = column, forces, max(pivot, 1e-14 * float(by_row.sum()), TINY)
         return True
 
     def solve(self, rhs: Vector) -> Vector:
-        p = self._system.solve(rhs[:-1], np.zeros(self._rows.qp.row_lower.size))[0]
-        if self._border is None:
-            return self._beta * np.append(p, 0.0)
-        column, pivot = self._border
-        t = (rhs[-1] - column @ rhs[:-1]) / pivot
-        return self._beta * np.append(p - t * column, t)
+        """Also leaves ``row_forces``: what each row contributes to ``beta M`` times the solution."""
+        p, forces = self._system.solve(rhs[:-1], np.zeros(self._rows.qp.row_lower.size))
+        t = 0.0
+        if self._border is not None:
+            column, column_forces, pivot = self._border
+            t = (rhs[-1] - column @ rhs[:-1]) / pivot
+            p, forces = p - t * column, forces - t * column_forces
+        self.row_forces = self._beta * forces
+        return self._beta * np.append(p, t)
 
 
-def solve_o3d(qp: QuadraticProgram, system: KKTSystem, tolerance: float = 1e-10, radius: float = np.inf) -> Solution:
+def solve_o3d(qp: QuadraticProgram, system: KKTSystem, tolerance: float = 1e-10, radius: float = 1e6) -> Solution:
     """A local solution of a program with hard rows, scaled to a size near 1; or a step that outgrew ``radius``."""
-    rows = _Inequalities.of(qp)
-    system.load(qp.hessian, qp.jacobian, stiff=True)
-    metric, force = _Metric(rows, system), largest(qp.gradient) or 1.0
-    s = np.append(pushed_inside(np.zeros(qp.lower.size), qp.lower, qp.upper, min(1e-2, radius / 10), 1e-2), 0.0)
-    slack = rows.limits - rows.times(s)
-    price = 0.0
-    if slack.size and slack.min() < 1e-8 and rows.relaxed.any():
-        s[-1] = 2 * max(-float(slack[rows.relaxed > 0].min()), 1e-2)
-        slack, price = slack + rows.relaxed * s[-1], FIRST_PRICE * max(force, largest(qp.hessian @ np.ones(s.size - 1)))
-    beta, ending, y = (force + price * s[-1]) / max(slack.size, 1), Ending.UNFINISHED, np.zeros(slack.size)
-
-    def gradient() -> Vector:
-        return np.append(qp.gradient + qp.hessian @ s[:-1], price)
-
+    # The method needs a bounded region: otherwise there may be no centre to go to.
+    run = _Run(replace(qp, lower=np.maximum(qp.lower, -BOX * radius), upper=np.minimum(qp.upper, BOX * radius)), system)
+    relaxation = np.inf
     for steps in range(1, MOST_STEPS + 1):
-        if not metric.factor(slack, beta, price > 0):
+        if not (run.recentre() and run.optimise_subspace()):
             break
-        centring = -metric.solve(gradient() / beta + rows.transposed(1 / slack))
-        motion = rows.times(centring)
-        length = _centring_length(gradient() @ centring / beta, _bend(qp.hessian, centring) / beta, motion / slack)
-        s, slack, is_central = s + length * centring, slack - length * motion, length > 0.3
+        reach, is_lower = largest(run.s[:-1]), qp.quadratic(run.s[:-1]) < 0
+        if reach > radius and (steps >= LEAST_STEPS or not run.price) and (is_lower or steps >= 2 * LEAST_STEPS):
+            return run.solution(Ending.TRUNCATED)
+        if run.is_stationary(tolerance * max(reach, 1e-3)):
+            if not run.price or run.s[-1] <= 100 * tolerance * max(reach, 1e-2):
+                return run.solution(Ending.SOLVED)
+            if reach > radius or (run.s[-1] > relaxation / 2 and run.price > 1e4 * run.force):
+                return run.solution(Ending.TRUNCATED if reach > radius else Ending.INCONSISTENT)
+            relaxation = run.s[-1]
+            run.raise_price()
+    return run.solution(Ending.INCONSISTENT if run.s[-1] > relaxation / 2 else Ending.UNFINISHED)
 
-        if not metric.factor(slack, beta, price > 0):
-            break
-        p1, p2 = -metric.solve(gradient()), -metric.solve(rows.transposed(1 / slack))
+
+class _Run:
+    """The state of the method: ``s = (p, t)``, the slacks ``h - Gs``, and ``beta``. In phase 2 the price of t is 0."""
+
+    def __init__(self, qp: QuadraticProgram, system: KKTSystem) -> None:
+        self._qp, self._rows = qp, _Inequalities.of(qp)
+        system.load(qp.hessian, qp.jacobian, stiff=True)
+        self._metric, self.force = _Metric(self._rows, system), largest(qp.gradient) or 1.0
+        self.s = np.append(pushed_inside(np.zeros(qp.lower.size), qp.lower, qp.upper, 1e-2, 1e-3), 0.0)
+        self._slack, self.price = self._rows.limits - self._rows.times(self.s), 0.0
+        if (least := float(self._slack[self._rows.relaxed > 0].min(initial=1.0))) < INTERIOR:
+            self.s[-1] = 2 * max(-least, 1e-2)
+            self._slack = self._slack + self._rows.relaxed * self.s[-1]
+            self.price = FIRST_PRICE * max(self.force, largest(qp.hessian @ np.ones(qp.lower.size)))
+        self._beta = (self.force + self.price * self.s[-1]) / self._slack.size
+        self._y = np.zeros(qp.row_lower.size)
+        self._fall, self._is_central = np.inf, False
+
+    def recentre(self) -> bool:
+        for _ in range(MOST_RECENTRINGS):
+            if not self._centring_step():
+                return False
+            if self._is_central:
+                break
+        return True
+
+    def _centring_step(self) -> bool:
+        """A damped Newton step for the objective over ``beta``, less the logarithms of the slacks."""
+        if not self._metric.factor(self._slack, self._beta, self.price > 0):
+            return False
+        gradient = self._gradient() / self._beta
+        direction = -self._metric.solve(gradient + self._rows.transposed(1 / self._slack))
+        motion, bend = self._rows.times(direction), _bend(self._qp.hessian, direction) / self._beta
+        length = _centring_length(float(gradient @ direction), bend, motion / self._slack)
+        self._is_central = largest(motion / self._slack) < 0.9
+        if self._is_central or not self._y.any():
+            self._estimate_multipliers()
+        self.s, self._slack = self.s + length * direction, self._slack - length * motion
+        self._end_phase_one()
+        return True
+
+    def optimise_subspace(self) -> bool:
+        rows, slack, gradient, solve = self._rows, self._slack, self._gradient(), self._metric.solve
+        if not self._metric.factor(slack, self._beta, self.price > 0):
+            return False
+        p1, p2 = -solve(gradient), -solve(rows.transposed(1 / slack))
         a = rows.times(p1) / slack
-        p3 = -metric.solve(rows.transposed((a / (largest(a) + TINY)) ** 2 / slack))
-        y = np.maximum(beta * (1 + a / beta + rows.times(p2) / slack) / slack, 0.0)
-        step = _subspace_step(rows, np.column_stack([p1, p2, p3]), gradient(), slack, 2 * max(radius, largest(s)))
+        p3 = -solve(rows.transposed((a / (largest(a) + TINY)) ** 2 / slack))
+        step = _subspace_step(rows, np.column_stack([p1, p2, p3]), gradient, slack)
         motion = rows.times(step)
         length = longest_step(slack, -motion, TO_BOUNDARY)
-        if price and s[-1] + length * step[-1] <= 0:  # phase 1 is over
-            length, fall, price = -s[-1] / step[-1], np.inf, 0.0
-        else:
-            fall = -length * float(gradient() @ step + length * _bend(qp.hessian, step) / 2)
-        s, slack = s + length * step, slack - length * motion
+        self._fall = -length * float(gradient @ step + length * _bend(self._qp.hessian, step) / 2)
+        self._beta = max(self._fall / slack.size, self._beta / 100 if self._is_central else self._beta)
+        self.s, self._slack = self.s + length * step, slack - length * motion
+        self._end_phase_one()
+        return True
 
-        reach = max(largest(s[:-1]), 1e-3)
-        if largest(s[:-1]) > radius and (steps >= LEAST_STEPS or not price):
-            ending = Ending.TRUNCATED
-            break
-        if max(fall, beta * slack.size) <= tolerance * max(force * reach, float(y @ np.abs(rows.limits)) * bool(price)):
-            if not price or s[-1] <= 100 * tolerance * reach:
-                ending = Ending.SOLVED
-                break
-            if price >= MOST_PRICE * force:
-                ending = Ending.INCONSISTENT
-                break
-            price, fall = 1e3 * price, 1e3 * price * s[-1]
-        beta = (
-            max(fall / max(slack.size, 1), beta / 100 if is_central else beta) if fall < np.inf else force / slack.size
+    def _end_phase_one(self) -> None:
+        if (
+            self.price
+            and (true := self._slack - self._rows.relaxed * self.s[-1])[self._rows.relaxed > 0].min() > INTERIOR
+        ):
+            self.s[-1], self.price, self._slack = 0.0, 0.0, true
+            self._fall, self._beta = np.inf, self.force / true.size
+
+    def is_stationary(self, length: float) -> bool:
+        """Whether all that is left to gain is what a move of this length would."""
+        is_at_limit = self.price > 0 and self.s[-1] < 1e-12  # of what the linear algebra can resolve
+        return is_at_limit or max(self._fall, self._beta * self._slack.size) <= length * max(
+            self.force, 1e-2 * self.price
         )
-    return Solution(s[:-1], rows.gathered(rows.sign * y)[0], ending)
+
+    def raise_price(self) -> None:
+        self.price *= 1e3
+        self._beta = self.price * self.s[-1] / self._slack.size
+
+    def solution(self, ending: Ending) -> Solution:
+        return Solution(self.s[:-1], self._y, ending)
+
+    def _gradient(self) -> Vector:
+        return np.append(self._qp.gradient + self._qp.hessian @ self.s[:-1], self.price)
+
+    def _estimate_multipliers(self) -> None:
+        """Those of the latest centring step."""
+        rows = self._rows
+        y = rows.gathered(rows.sign * self._beta / self._slack)[0] - self._metric.row_forces
+        self._y = np.clip(
+            y, np.where(self._qp.row_lower > -np.inf, y, 0.0), np.where(self._qp.row_upper < np.inf, y, 0.0)
+        )
 
 
 def _bend(hessian: Matrix, direction: Vector) -> float:
@@ -156,23 +216,26 @@ def _bend(hessian: Matrix, direction: Vector) -> float:
 
 
 def _centring_length(slope: float, bend: float, rates: Vector) -> float:
-    """Roughly the least of the barrier function along a Newton step for it, up to the full step."""
+    """The least of the barrier function along a Newton step for it, to within a factor of 2."""
+
+    def rise(length: float) -> float:
+        return length * (slope + length * bend / 2) - float(np.log1p(-length * rates).sum())
+
     length = longest_step(np.ones(rates.size), -rates, 0.9)
-    for _ in range(20):
-        if length * (slope + length * bend / 2) - np.log1p(-length * rates).sum() < 0:
-            return length
+    while not rise(length) < 0 and length > 1e-6:
         length /= 2
-    return 0.0
+    while 1 <= length < 1e6 and rise(2 * length) < rise(length):
+        length *= 2
+    return length if rise(length) < 0 else 0.0
 
 
-def _subspace_step(rows: _Inequalities, directions: Dense, gradient: Vector, slack: Vector, reach: float) -> Vector:
-    """The solution of the program within the span of ``directions``, to no further than about ``reach``."""
+def _subspace_step(rows: _Inequalities, directions: Dense, gradient: Vector, slack: Vector) -> Vector:
+    """The solution of the program within the span of ``directions``."""
     directions = directions / (np.abs(directions).max(axis=0) + TINY)
     motions = np.column_stack([rows.times(direction) / slack for direction in directions.T])
     # An orthonormal basis in the metric of the barrier, in which the nearest limits are about 1 away.
-    measured = np.vstack([motions, directions / min(reach, 1e6)])
-    lengths = np.linalg.norm(measured, axis=0) + TINY
-    _, sizes, turn = np.linalg.svd(measured / lengths, full_matrices=False)
+    lengths = np.linalg.norm(motions, axis=0) + TINY
+    _, sizes, turn = np.linalg.svd(motions / lengths, full_matrices=False)
     independent = sizes > 1e-9 * sizes[0]
     change = (turn[independent] / sizes[independent, None] / lengths).T
     basis, motions = directions @ change, motions @ change

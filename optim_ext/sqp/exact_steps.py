@@ -70,10 +70,8 @@ class O3DSteps(ActiveSetSteps):
         return super().corrected(step, length, row_error) if self._small else None
 
     def _polished(self, qp: QuadraticProgram, solution: Solution) -> Solution:
-        if solution.ending is Ending.TRUNCATED:  # its multipliers are no estimate yet
-            return Solution(solution.p, self._y, solution.ending)
-        if self._small:
-            for nearness in (1e-8, 1e-5):
+        if self._small and solution.ending is not Ending.TRUNCATED:
+            for nearness in (1e-8, 1e-6, 1e-4):
                 if exact := self._solver.adopt(qp, solution, nearness):
                     return exact
         return solution
