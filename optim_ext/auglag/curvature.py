@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optim_ext.auglag.scales import Scales
-from optim_ext.linalg.arrays import Matrix, Vector, is_finite, is_operator, scaled
+from optim_ext.linalg.arrays import Matrix, Vector, is_finite, is_operator, scaled, scattered
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.point import Point
@@ -49,7 +49,7 @@ class Curvature:
         builds = problem.small or not (self.is_given or is_operator(point.jacobian))
         hessian = hessians.matrix(point, y) if builds else None
         if hessian is None and not problem.small:
-            hessian = hessians.operator(point, y)
+            hessian = self._operator(point, y)
         return hessian if hessian is not None and is_finite(hessian) else sp.csr_array((problem.n, problem.n))
 
     def learn(self, point: Point, trial: Point, y: Vector) -> None:
@@ -79,6 +79,14 @@ class Curvature:
             self._secant.matrix, self._secant.updates, self._units = memory["secant"], 1, memory["units"]
         elif memory and self.is_gauss_newton:
             self.improve()  # near a solution the exact model is the quicker
+
+    def _operator(self, point: Point, y: Vector) -> Matrix | None:
+        """An operator can only be posed as a nonlinear row. One probe shows if there is nothing to difference."""
+        whole = self._hessians.operator(point, y)
+        if self.is_given:
+            return whole
+        given, probe = self._hessians.given(point, y), scattered(self._problem.n) * self._units
+        return whole if np.any(whole @ probe != (0.0 if given is None else given @ probe)) else given
 
     def _counted(self, y: Vector) -> Vector:
         """The multipliers of the rows whose curvature is in the model."""
