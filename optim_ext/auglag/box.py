@@ -16,7 +16,7 @@ from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.optimality import Verdict
 from optim_ext.problem.point import Point
 
-MOST_STEPS, MOST_GROWTH = 50, 100.0
+MOST_STEPS, MOST_GROWTH = 50, 100.0  # on one augmented Lagrangian: trial steps, and the growth of x
 EARLY_STEPS = 5  # a start is often a special point, such as zero, at which rows are flat
 FIRST_RADIUS, FRESH_RADIUS, LEAST_RADIUS, MOST_RADIUS = 0.9, 1e-4, 1e-15, 1e10  # times each variable's size
 ACCEPTABLE, POOR, GOOD = 0.01, 0.25, 0.7  # ratios of the actual to the predicted fall
@@ -24,10 +24,10 @@ LOOSEST = 10.0  # a large problem's radius follows its steps down to this many t
 CORRECTION_REACH, CORRECTION_PRODUCTS = 1.5, 100
 WORTHWHILE = 0.01  # what a correction must promise, beside the step's own promise
 SHORT = 1e-5  # a step that tests the gradients and not the curvature
-NEIGHBOURHOOD = 1e-2
+NEIGHBOURHOOD = 1e-2  # within which the noise is taken to be the same
 TESTABLE = 5.0  # times the noise
 INEXACTNESS = 0.1  # of the dual step: see _is_minimised
-ROUGHLY_STATIONARY = 0.01
+ROUGHLY_STATIONARY = 0.01  # a typical slope, beside the objective's scale
 ASTRAY = 3.0  # times the first violation, and at least a row's whole scale
 MOST_IDLE_STEPS, MOST_IDLE_FAILURES = 3, 10  # among those whose predicted fall is lost in the noise
 SMALL_REDUCTION, LARGE_REDUCTION = 1e-7, 0.1  # in a small problem, products are cheap beside evaluations

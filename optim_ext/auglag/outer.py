@@ -25,9 +25,10 @@ PATIENCE = 100  # iterations with a cheap model of curvature
 # Counts of outer iterations in a row: in which BOX was stuck, and in which the violation did not fall.
 STUCK_TO_MEND, STUCK_TO_STOP = 2, 6
 STAGNANT_TO_PROBE, STAGNANT_TO_STOP = 3, 8
-MOST_PROBES = 4
-STATIONARY_VIOLATION = 1e-3
-CAUTIOUS_RADIUS = 0.1
+MOST_PROBES = 4  # searches for negative curvature in the violation
+STATIONARY_VIOLATION = 1e-3  # its slope, beside its value
+VIOLATION_FALL, DRIFTED = 0.9, 1e-3  # a share that counts as progress; a violation that is more than settling
+CAUTIOUS_RADIUS, RELAXATION = 0.1, 1e3  # for a fresh start, and of a penalty that may be what blocks BOX
 SETTLED = 1e-2  # of the variables' sizes
 
 
@@ -45,6 +46,8 @@ def solve(problem: Problem, start: Point, monitor: Monitor, hessian: str = "auto
 
 
 class _Run:
+    """One attempt. ``_iterate`` is the algorithm; the rest decides what to do when it ceases to make progress."""
+
     def __init__(self, problem: Problem, start: Point, monitor: Monitor, hessian: str) -> None:
         settings = monitor.settings
         y, memory = (settings.warm.y, settings.warm.memory) if settings.warm else (np.zeros(problem.m), {})
@@ -113,7 +116,7 @@ class _Run:
         self.penalty.y, before = self.box.y, self.scales.relative(self._excess)
         if self._violation_fell():
             self._revise_scales()
-        elif self.scales.relative(self._excess) > max(before, 1e-3):
+        elif self.scales.relative(self._excess) > max(before, DRIFTED):
             self.penalty.grow()
 
     def _mend(self, feasible: bool) -> Outcome | None:
@@ -125,7 +128,7 @@ class _Run:
         elif self._stuck >= STUCK_TO_STOP + STAGNANT_TO_STOP * (not feasible) or self.penalty.rho >= MOST_PENALTY:
             return self.monitor.failed(Status.STALLED)
         elif feasible:
-            self.penalty.rho = max(self.penalty.rho / 1e3, FIRST_PENALTY)
+            self.penalty.rho = max(self.penalty.rho / RELAXATION, FIRST_PENALTY)
         return None
 
     def _leaves_saddle(self) -> bool:
@@ -160,7 +163,7 @@ class _Run:
 
     def _violation_fell(self) -> bool:
         before, self._excess = self._excess, self.problem.excess(self.box.point.c)
-        fell = self.scales.relative(self._excess) < 0.9 * self.scales.relative(before)
+        fell = self.scales.relative(self._excess) < VIOLATION_FALL * self.scales.relative(before)
         return fell or self.monitor.latest.verdict.feasible
 
     def _violation_is_stationary(self) -> bool:
@@ -169,4 +172,5 @@ class _Run:
         y = self._excess / rows / rows
         if problem.keep_feasible.any():  # their multipliers hold the others back
             y = self.box.y * (largest(y * rows) / largest(self.box.y * rows * ~problem.keep_feasible))
-        return largest(self.box.projected(point.jacobian.T @ y)) <= STATIONARY_VIOLATION * largest(y * rows)
+        slope = float(np.linalg.norm(self.box.projected(point.jacobian.T @ y)))
+        return slope <= STATIONARY_VIOLATION * largest(y * rows)

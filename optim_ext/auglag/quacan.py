@@ -16,7 +16,6 @@ from optim_ext.linalg.arrays import Mask, Vector, largest
 
 LEAVE_FACE = 0.5  # the chopped gradient's share of the projected gradient's norm
 MOST_FACES = 50
-FAR = 1.0
 EXTRAPOLATIONS = 0.25 ** np.arange(4)  # multiples of CG's step to try, projected, when it crosses the boundary
 # CG sees neither the bounds nor the rows that come and go. At widening intervals its step is tried on the model
 # itself, and it is stopped if that keeps less than this share of its promise.
@@ -64,7 +63,7 @@ class Quacan:
 
     def _direction(self, start: Step, gradient: Vector, face: Mask, reduction: float) -> Vector:
         """Towards the minimum of the quadratic piece on the face. It may cross the boundary, by the box's width."""
-        piece, reach = self._model.piece(start), FAR * (self._upper - self._lower)
+        piece, reach = self._model.piece(start), self._upper - self._lower
         total, promised, look = np.zeros(reach.size), 0.0, FIRST_LOOK
         directions = conjugate_directions(piece.times, gradient, face / np.sqrt(piece.diagonal), reduction)
         for count, (direction, length, fall) in enumerate(directions):

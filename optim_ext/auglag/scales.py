@@ -13,7 +13,7 @@ HEADROOM = 30.0  # a variable that is merely smallish is more likely so by chanc
 # The most that a scale falls in one revision: a gradient that vanishes says nothing about units.
 OBJECTIVE_FALL, ROW_FALL, SIZE_FALL = 0.1, 0.3, 0.5
 DISTANCE_SHARE = 0.1  # of a row's distance from its nearest limit, which is its scale where its gradient is flat
-STALE = 100.0
+STALE = 100.0  # the most by which a row's scale may be wrong
 
 
 @dataclass(slots=True)
@@ -48,9 +48,11 @@ class Scales:
     def revise(self, problem: Problem, point: Point) -> None:
         """Follows the scales of the rows and the objective to a new point."""
         sizes = self.sizes(point.x)
-        distances = np.minimum(np.abs(point.c - problem.cl), np.abs(point.c - problem.cu))
-        rows = np.maximum(row_norms(point.jacobian, sizes), DISTANCE_SHARE * np.nan_to_num(distances, posinf=0.0))
-        self.rows = np.maximum(rows, ROW_FALL * self.rows)
+        norms = row_norms(point.jacobian, sizes)
+        distances = np.nan_to_num(np.minimum(np.abs(point.c - problem.cl), np.abs(point.c - problem.cu)), posinf=0.0)
+        # A row that is violated by far more than its slope must still pull harder than the objective.
+        most = np.where((problem.excess(point.c) != 0) & (norms > 0), STALE * norms, np.inf)
+        self.rows = np.maximum(np.maximum(norms, np.minimum(DISTANCE_SHARE * distances, most)), ROW_FALL * self.rows)
         slope = float(np.linalg.norm(point.gradient * sizes) / np.sqrt(problem.n))
         self.objective = max(slope, OBJECTIVE_FALL * self.objective)
 

@@ -55,7 +55,7 @@ def test_a_large_dense_hessian_from_values_alone():
     assert result.x == pytest.approx(1, abs=1e-5)
 
 
-def test_memory_is_a_few_dozen_vectors():
+def test_memory_is_under_a_hundred_vectors():
     n = 5000
     problem, _ = circles(n)
     tracemalloc.start()
@@ -181,3 +181,10 @@ def test_noisy_values_beside_exact_gradients():
     result = albox(lambda x: np.float32(1 + rosen(x)), [0.5, 0.5], jac=rosen_der, constraints=circle)
     assert result.success
     assert result.x == pytest.approx([0.907234, 0.822755], abs=1e-4)
+
+
+@pytest.mark.parametrize("total", [1e6, 1e12])
+def test_a_row_that_is_far_away_is_not_called_infeasible(total):
+    result = albox(lambda x: x @ x, [1, 1], jac=lambda x: 2 * x, constraints=LinearConstraint([1, 1], total, total))
+    assert result.success
+    assert result.x == pytest.approx(total / 2)
