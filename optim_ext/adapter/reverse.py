@@ -13,7 +13,7 @@ from typing import Any
 from optim_ext.linalg.arrays import Vector
 from optim_ext.problem.status import Status, Stop
 
-KEPT_BATCHES = 8  # of answers whose other part the solver may yet ask for
+KEPT_BATCHES = 8  # of answers, some parts of which the solver may yet ask for
 
 
 class Exchange:
@@ -25,6 +25,7 @@ class Exchange:
         self._questions: SimpleQueue[list[Vector] | BaseException | None] = SimpleQueue()
         self._answers: SimpleQueue[list[tuple[Any, ...]] | None] = SimpleQueue()
         self._unread: deque[dict[tuple[int, bytes], Any]] = deque(maxlen=KEPT_BATCHES)
+        self._upcoming: deque[Vector] = deque()
         self._thread: threading.Thread | None = None
         self._is_closed = False
 
@@ -46,25 +47,34 @@ class Exchange:
         if self._thread is not None and self._thread is not threading.current_thread():
             self._thread.join()
 
-    def map(self, function: Callable[[Vector], Any], points: list[Vector]) -> list[Any]:
-        """The ``workers`` option, by which the points of a finite difference arrive together."""
-        return self.values(function.part, points) if isinstance(function, Output) else list(map(function, points))
+    def map(self, task: Callable[[list[Vector]], Any], chunks: list[list[Vector]]) -> list[Any]:
+        """The ``workers`` option, which sees the points of a finite difference before the first is evaluated."""
+        self._upcoming.extend(point for chunk in chunks for point in chunk)
+        try:
+            return [task(chunk) for chunk in chunks]
+        finally:
+            self._upcoming.clear()
 
-    def values(self, part: int, points: list[Vector]) -> list[Any]:
-        """In the solver's thread: one part of the answer at each point, asked for unless it came with another."""
-        found, keys = {}, [point.tobytes() for point in points]
-        for batch in self._unread:
-            found.update({i: batch.pop((part, key)) for i, key in enumerate(keys) if (part, key) in batch})
-        if missing := [i for i in range(len(points)) if i not in found]:
-            self._questions.put([points[i] for i in missing])
+    def value(self, part: int, x: Vector) -> Any:
+        """In the solver's thread: one part of the answer at ``x``, asked for unless it came with another."""
+        if self._upcoming:
+            self._upcoming.popleft()  # which is x
+        if self._batch_with(part, x) is None:
+            points = [x, *(point for point in self._upcoming if self._batch_with(part, point) is None)]
+            self._questions.put(points)
             answers = None if self._is_closed else self._answers.get()
             if answers is None:
                 raise Stop(Status.INTERRUPTED)
-            self._unread.append({})
-            for i, answer in zip(missing, answers, strict=True):
-                found[i] = answer[part]
-                self._unread[-1].update({(k, keys[i]): value for k, value in enumerate(answer) if k != part})
-        return [found[i] for i in range(len(points))]
+            told = zip(points, answers, strict=True)
+            self._unread.appendleft(
+                {(k, point.tobytes()): item for point, answer in told for k, item in enumerate(answer)}
+            )
+        batch = self._batch_with(part, x)
+        assert batch is not None
+        return batch.pop((part, x.tobytes()))
+
+    def _batch_with(self, part: int, x: Vector) -> dict[tuple[int, bytes], Any] | None:
+        return next((batch for batch in self._unread if (part, x.tobytes()) in batch), None)
 
     def _run(self, solve: Callable[[], Any]) -> None:
         ending = None
@@ -93,7 +103,7 @@ class Output:
     """One part of the model's answers, as the function that a method calls."""
 
     def __init__(self, exchange: Exchange, part: int) -> None:
-        self._exchange, self.part = exchange, part
+        self._exchange, self._part = exchange, part
 
     def __call__(self, x: Vector) -> Any:
-        return self._exchange.values(self.part, [x])[0]
+        return self._exchange.value(self._part, x)
