@@ -6,8 +6,8 @@ from optim_ext.linalg.arrays import Dense, Vector, scaled
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.problem.quasi_newton import DenseBFGS, LimitedBFGS
 
-OVERSIZED = 1.0
 LEAST_SIZING = 0.1  # the most that one step shrinks B by
+SPREAD = 0.3  # the share of unexpected curvature that is put down to every direction
 LEAST_COSINE = 1e-3  # between a step and its change of gradient
 
 
@@ -32,12 +32,16 @@ class Curvature:
             return LowRankSum(scaled(matrix.base, ratios, ratios), ratios[:, None] * matrix.columns, matrix.signs)
         return scaled(matrix, ratios, ratios)
 
-    def update(self, move: Vector, change: Vector, effects: Vector) -> None:
+    def update(self, move: Vector, change: Vector, effects: Vector, is_zigzag: bool = False) -> None:
         """From a step and the change that it made in the Lagrangian's gradient, both in the user's units."""
         step = move * self._effects
         seen, expected = float(move @ change), self._size * float(step @ (self._bfgs.matrix @ step))
-        if seen < OVERSIZED * expected:
+        if seen < expected:
             self._size = max(self._size * max(seen / expected, LEAST_SIZING), 1e-30)
+        elif is_zigzag and isinstance(self._bfgs, DenseBFGS):
+            # A step to a corner of the box mixes many directions, which updates would learn only one at a time.
+            spread = SPREAD * (seen - expected) / float(np.square(move * effects).sum()) / self._size
+            self._bfgs.matrix = self._bfgs.matrix + np.diag(spread * (effects / self._effects) ** 2)
         if seen > LEAST_COSINE * np.linalg.norm(move * effects) * np.linalg.norm(change / effects):
             self._bfgs.update(step, change / self._effects / self._size)
 

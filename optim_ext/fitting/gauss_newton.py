@@ -112,6 +112,14 @@ class GaussNewton(Model):
             secant = secant + half + half.T
         self._secant = secant if largest(secant) < np.inf else None
 
+    def is_blurred(self, tolerance: float) -> bool:
+        source = self.point.errors.get(0)
+        if source is None or not (source.one_sided and self._is_dense):
+            return False
+        blur = self.length(source.noise * self.point.weights) / source.steps / self.effects  # of the scaled gradient
+        spread = np.abs(np.linalg.pinv(self._gram, EPS, hermitian=True)) @ blur
+        return largest(spread / self.effects / self.sizes) > tolerance
+
     def memory(self) -> dict[str, Any]:
         is_kept = self.problem.small and self._secant is not None
         return {"secant": self._secant, "is_corrected": self._is_corrected} if is_kept else {}

@@ -88,6 +88,10 @@ class Model(ABC):
         """The weights of the residuals that the optimality test is to use."""
         return self.point.weights
 
+    def is_blurred(self, tolerance: float) -> bool:
+        """Whether forward differences may be leaving a larger relative error than this in the parameters."""
+        return False
+
     def target(self, scaled: Vector) -> Vector:
         """Where a scaled step leads. One that ends on a bound meets it exactly."""
         x = self.point.x + scaled / self.effects

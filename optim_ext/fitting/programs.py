@@ -36,6 +36,7 @@ class Programs:
         self._system = KKTSystem(backend)
         self._is_small = is_small  # then the rows may differ from one program to the next: there is no analysis to keep
         self._last: Fit | None = None
+        self._sides = np.zeros(0)  # of the box that the last solution was on
 
     def squares(self, base: QuadraticProgram, matrix: Matrix, residuals: Vector) -> Fit:
         """Minimises ``|r + A p|**2 / 2``. Soft rows stand for ``A'A``, which would square the condition number."""
@@ -123,10 +124,12 @@ class Programs:
         system, solution = self._system, None
         if self._last is not None:
             guess = np.concatenate([weights, self._last.y])
-            solution = solve_on_working_set(program, system, np.zeros(program.gradient.size), guess)
+            p = np.where(self._sides > 0, program.upper, np.where(self._sides < 0, program.lower, 0.0))
+            solution = solve_on_working_set(program, system, p, guess, is_near=False)
         if solution is None:
             near = solve_primal_dual(program, system, TOLERANCE)
             solution = solve_on_working_set(program, system, near.p, near.y) or _cleaned(program, near)
+        self._sides = (solution.p == program.upper).astype(int) - (solution.p == program.lower)
         return Fit(solution.p, solution.y[: weights.size], solution.y[weights.size :])
 
 

@@ -1,17 +1,22 @@
 """From the subproblem's step to the next iterate: corrections for bends, acceptance, and the trust radius."""
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
+from optim_ext.fitting.damped import RADIUS_SLACK
 from optim_ext.fitting.model import Model, Step
-from optim_ext.linalg.arrays import Vector
+from optim_ext.linalg.arrays import TINY, Vector
 from optim_ext.problem.point import Point
 from optim_ext.problem.status import Status, Stop
 
 GOOD, POOR, ENOUGH = 0.75, 0.25, 1e-4  # shares of the predicted gain
-GROWTH, SHRINKING, CUT = 2.0, 0.5, 0.25  # of the radius, after a good step, a poor one and a rejected one
+GROWTH, SHRINKING, CUT = 2.0, 0.5, 0.3  # of the radius, after a good step, a poor one and a rejected one
 EXACT, FAST_GROWTH = 0.01, 10.0  # after a step whose gain was predicted this closely
+BOLDNESS = 3.0  # times the first radius: how far the first step may go, if it proves a good one
+STUCK = 2  # after this many steps that neither widen nor narrow the region, corrections aim to make the next one good
+CRAWL = 50  # this many steps to the edge of the region must together gain something that matters
 MOST_RISE = 0.01  # the share by which the non-monotone rule lets the merit function rise
 MOST_CORRECTIONS = 4
 CONTRACTION = 0.5  # each correction must be this much shorter than the one before
@@ -30,7 +35,10 @@ class Trials:
 
 class Search:
     def __init__(self, model: Model, radius: float, trials: Trials) -> None:
-        self.model, self.radius, self._trials = model, radius, trials
+        self.model, self.radius, self._trials = model, BOLDNESS * radius, trials
+        self._trusted = radius  # until the first step is accepted
+        self._stuck = 0  # steps in a row that filled the trust region, and were too poor to widen it
+        self._crawl: deque[float] = deque(maxlen=CRAWL)  # the relative falls in the latest steps that filled it
         self._previous: Point | None = None
         self._is_bending = False  # whether the last step had to be corrected
         self._untested, self._untested_gain = 0, np.inf
@@ -42,20 +50,24 @@ class Search:
     def next_point(self, step: Step, persist: bool) -> Point | None:
         """A differentiated point, or None if no progress can be made. Shorter steps are tried if ``persist``."""
         model = self.model
+        if step.is_cut and self.radius > self._trusted and model.norm.is_smooth:
+            self.radius = self._trusted  # only a whole Gauss-Newton step is likely to repay the risk
+            step = model.step(self.radius)
         for _ in range(MOST_TRIALS):
             if not self._is_worth_trying(step):
                 return None
-            merit = model.merit(model.point)
+            merit, is_bold = model.merit(model.point), step.length > RADIUS_SLACK * self._trusted
             trial = self._trial(step, merit)
             fall = merit - model.merit(trial)
             if step.gain > model.noise:
-                is_acceptable, ratio = fall + self._allowed_rise(step, merit) > ENOUGH * step.gain, fall / step.gain
+                ratio = fall / step.gain
+                is_acceptable = ratio > GOOD if is_bold else fall + self._allowed_rise(step, merit) > ENOUGH * step.gain
             else:  # values cannot test this step, so take it
                 is_acceptable, ratio = fall >= -model.noise, 1.0
             if is_acceptable and model.problem.differentiate(trial):
                 self._accept(step, trial, ratio, fall)
                 return trial
-            self.radius = CUT * min(step.length, self.radius)
+            self.radius = self._trusted if is_bold else CUT * min(step.length, self.radius)
             if not (persist and self.radius > 0):
                 return None
             step = model.shortened(step, self.radius)
@@ -69,6 +81,8 @@ class Search:
 
     def _is_worth_trying(self, step: Step) -> bool:
         model = self.model
+        if len(self._crawl) == CRAWL and step.is_cut and sum(self._crawl) < model.monitor.settings.limit_tolerance:
+            return False  # as along a valley that leads to infinity
         if not step.gain > model.noise:
             self._untested += not abs(step.gain) < 0.7 * self._untested_gain
             self._untested_gain = abs(step.gain)
@@ -88,16 +102,20 @@ class Search:
             self.radius = max(self.radius, (FAST_GROWTH if is_exact else GROWTH) * step.length)
         if fall > 10 * self.model.noise:
             self._untested, self._untested_gain = 0, np.inf
-        self._previous = self.model.point
+        self._previous, self._trusted = self.model.point, np.inf
+        self._stuck = self._stuck + 1 if step.is_cut and ratio <= GOOD else 0
+        if step.is_cut:
+            self._crawl.append(fall / (min(abs(trial.f), abs(self.model.monitor.start.f - trial.f)) + TINY))
         self.model.learn(step, trial)
 
     def _trial(self, step: Step, merit: float) -> Point:
         """The end of the step, bent back into the valley or onto the constraints for as long as that pays."""
         model, tried, longest = self.model, self._anticipated(step, merit), step.length
         trial = self.evaluate(model.target(tried))
+        wanted = GOOD if self._stuck >= STUCK and step.is_cut else POOR
         for _ in range(MOST_CORRECTIONS):
             reached = model.merit(trial)
-            is_good = merit - reached >= POOR * step.gain - model.noise
+            is_good = merit - reached >= wanted * step.gain - model.noise
             if is_good or not (second := model.corrected(step, tried, trial)):
                 break
             p, expected = second

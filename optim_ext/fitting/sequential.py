@@ -25,6 +25,8 @@ GUARD_MARGIN = 100 * EPS  # by which a keep_feasible row is kept from its limit,
 LEAST_PENALTY = 1e-12  # times the price
 FLATTEST = 1e-6  # a violated row is sized as if a natural step could remove at least this share of its excess
 LEAST_SIZE = 1e-3  # of a variable, relative to its typical size
+SPECK = 0.1  # times the tolerance: the least weight of a residual that counts as one of the largest
+ZIGZAG = 0.25  # a step to the edge of the box that gains less than this share of its prediction lacked curvature
 NEAR_BOUND = 1e-8  # a step that ends within this share of its length from a bound ends on it
 NEGLIGIBLE = 1e-5  # times the tolerance: a relative change in x whose effect on the norm counts as none
 
@@ -112,9 +114,13 @@ class Sequential(Model):
         has_zero = not isinstance(norm, Largest) or norm.two_sided
         if has_zero and point.f <= norm.value(floor) + self.noise:
             return np.zeros(floor.size)  # an exact fit
-        felt = np.abs(step.weights)
+        weights = step.weights
+        if isinstance(norm, Largest):  # a degenerate program leaves specks on rows that happen to be level with the top
+            weights = weights * (np.abs(weights) > SPECK * tolerance)
+            weights /= np.abs(weights).sum() or 1.0
+        felt = np.abs(weights)
         allowed = tolerance * min(abs(point.f), float(felt @ self._least_terms)) + float(felt @ floor) + self.noise
-        return step.weights if point.f - step.weights @ point.outputs <= allowed else norm.weights(point.outputs)
+        return weights if point.f - weights @ point.outputs <= allowed else norm.weights(point.outputs)
 
     def learn(self, step: Step, reached: Point) -> None:
         assert self._curvatures is not None
@@ -125,7 +131,8 @@ class Sequential(Model):
         else:
             self._lasting_penalties = self._penalties
             change = change + (step.weights @ reached.output_jacobian - step.weights @ point.output_jacobian)
-            of_fit.update(move, change, self.effects)
+            is_zigzag = step.is_cut and self.merit(point) - self.merit(reached) < ZIGZAG * step.gain
+            of_fit.update(move, change, self.effects, is_zigzag)
 
     def memory(self) -> dict[str, Any]:
         assert self._curvatures is not None

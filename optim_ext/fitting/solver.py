@@ -14,7 +14,7 @@ from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status, Stop
 
-FIRST_RADIUS = 3.0  # as a relative change in each variable
+FIRST_RADIUS = 1.0  # as a relative change in each variable
 RESTART_RADIUS = 1e-3
 MOST_POLISHING_STEPS = 10
 SETTLED_NORM, SETTLED_STEP = 1e-2, 1e-3  # times the tolerance: a relative change in a polyhedral norm, and in x
@@ -53,18 +53,15 @@ def _iterate(model: Model, search: Search, passed: list[Outcome]) -> Outcome:
         step, verdict = _judged_step(model, search.radius)
         if verdict.optimal:
             passed[:], polishing_steps = [monitor.succeeded()], polishing_steps + 1
-            is_last = polishing_steps > MOST_POLISHING_STEPS or monitor.iterations >= monitor.settings.maxiter
-            if is_last or _is_settled(model, step):
+            if polishing_steps > MOST_POLISHING_STEPS or monitor.iterations >= monitor.settings.maxiter:
                 return passed[0]
+            point = _polished(model, search, step)
         elif monitor.seems_unbounded():
             return monitor.failed(Status.UNBOUNDED)
-
-        point = search.next_point(step, persist=not verdict.optimal)
-        if point is None and verdict.optimal:
-            return passed[0]
-        point = point or _way_out(model, search, verdict)
+        else:
+            point = search.next_point(step, persist=True) or _way_out(model, search, verdict)
         if point is None:
-            return _stalled(model, step)
+            return passed[0] if verdict.optimal else _stalled(model, step)
         if point is not model.point:
             monitor.advance()
         model.linearise(point)
@@ -81,6 +78,15 @@ def _judged_step(model: Model, radius: float) -> tuple[Step, Verdict]:
         if problem.sharpenings == sharpenings:
             return step, verdict
         model.linearise(point)  # the test has had the differences made again
+
+
+def _polished(model: Model, search: Search, step: Step) -> Point | None:
+    """What follows an iterate that has passed the test: a better one, itself with sharper differences, or nothing."""
+    point = None if _is_settled(model, step) else search.next_point(step, persist=False)
+    if point is None and model.is_blurred(model.monitor.settings.tolerance) and model.problem.sharpen(model.point):
+        search.restart(RESTART_RADIUS * model.natural_radius())
+        return model.point
+    return point
 
 
 def _is_settled(model: Model, step: Step) -> bool:

@@ -18,8 +18,13 @@ ROUNDS = 4
 EXACT = 200 * EPS
 
 
-def solve_on_working_set(qp: QuadraticProgram, system: KKTSystem, p: Vector, y: Vector) -> Solution | None:
-    """The solution of a program whose data are near 1 in size, or None if the guess does not lead to it."""
+def solve_on_working_set(
+    qp: QuadraticProgram, system: KKTSystem, p: Vector, y: Vector, is_near: bool = True
+) -> Solution | None:
+    """The solution of a program whose data are near 1 in size, or None if the guess does not lead to it.
+
+    Unless ``p`` is near the solution, it says only which bounds are active, and ``y`` alone sorts the rows at first.
+    """
     price = np.inf if qp.price is None else qp.price
     softness = np.zeros(y.size) if qp.softness is None else qp.softness
     system.load(qp.hessian, qp.jacobian, stiff=False)
@@ -33,8 +38,8 @@ def solve_on_working_set(qp: QuadraticProgram, system: KKTSystem, p: Vector, y: 
         return np.minimum(np.maximum(np.maximum(above, 0.0) + np.minimum(below, 0.0), -price), price)
 
     slope, rows = forces(p, y)
-    for _ in range(ROUNDS):
-        sides, pushed = multipliers(y, rows, PULL), p - slope
+    for turn in range(ROUNDS):
+        sides, pushed = (multipliers(y, rows, PULL), p - slope) if turn or is_near else (y, p)
         is_working = ((sides != 0) | (qp.row_lower == qp.row_upper)) & (np.abs(sides) < price)
         is_free = (qp.lower < pushed) & (pushed < qp.upper)
         p, y = np.where(is_free, p, np.where(pushed <= qp.lower, qp.lower, qp.upper)), np.where(is_working, y, sides)
