@@ -1,16 +1,40 @@
-"""Four nonlinear solvers that drop into ``scipy.optimize.minimize``. The names in ``__all__`` are the public ones."""
+"""Four nonlinear solvers that drop into ``scipy.optimize.minimize``.
 
-from optim_ext._albox import *  # noqa: F403
-from optim_ext._ask_tell import *  # noqa: F403
-from optim_ext._check_derivatives import *  # noqa: F403
-from optim_ext._curve_fit import *  # noqa: F403
-from optim_ext._dfnlp import *  # noqa: F403
-from optim_ext._least_squares import *  # noqa: F403
-from optim_ext._lsq_linear import *  # noqa: F403
-from optim_ext._minimize import *  # noqa: F403
-from optim_ext._multistart import *  # noqa: F403
-from optim_ext._plot_history import *  # noqa: F403
-from optim_ext._reflective_newton import *  # noqa: F403
-from optim_ext._solve_qp import *  # noqa: F403
-from optim_ext._trust_sqp import *  # noqa: F403
-from optim_ext.problem.status import Status as Status
+Only the names in ``__all__`` are public. The subpackages are the implementation, and may change in any release.
+"""
+
+from optim_ext._albox import albox
+from optim_ext._ask_tell import AskTell
+from optim_ext._check_derivatives import check_derivatives
+from optim_ext._curve_fit import curve_fit
+from optim_ext._dfnlp import dfnlp
+from optim_ext._least_squares import least_squares
+from optim_ext._lsq_linear import lsq_linear
+from optim_ext._minimize import minimize, register, unregister
+from optim_ext._multistart import multistart
+from optim_ext._plot_history import plot_history
+from optim_ext._reflective_newton import reflective_newton
+from optim_ext._solve_qp import solve_qp
+from optim_ext._trust_sqp import trust_sqp
+from optim_ext.problem.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AskTell",
+    "Status",
+    "albox",
+    "check_derivatives",
+    "curve_fit",
+    "dfnlp",
+    "least_squares",
+    "lsq_linear",
+    "minimize",
+    "multistart",
+    "plot_history",
+    "reflective_newton",
+    "register",
+    "solve_qp",
+    "trust_sqp",
+    "unregister",
+]

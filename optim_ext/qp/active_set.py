@@ -17,6 +17,7 @@ from optim_ext.qp.program import Ending, QuadraticProgram, Solution
 
 SLOP, RELATIVE_SLOP = 1e-13, 1e-9  # by how much a row of unit length may be missed, and that for each unit of the step
 DEPENDENT_SLOP = 1e-7  # for each unit of the step: dependent rows agree only as well as their derivatives are known
+MOST_SWAPS = 2
 MULTIPLIER_JUMP = 1e3  # a larger rise in the multipliers means that the working rows are becoming dependent
 
 
@@ -33,20 +34,23 @@ class ActiveSetSolver:
 
     def solve(self, qp: QuadraticProgram, radius: float = np.inf) -> Solution:
         """A local solution. Where the Hessian is not convex enough to hold the step near ``radius``, it is changed."""
-        return self.settled(qp, radius) or self._afresh(qp, radius)
+        return self.settled(qp, radius, MOST_SWAPS) or self._afresh(qp, radius)
 
     def convexified(self, qp: QuadraticProgram, radius: float) -> Solution:
         """After ``solve``, whose local solution may lie uphill from ``p = 0``: that of the changed Hessian."""
         return self._afresh(qp, radius, try_true=False)
 
-    def settled(self, qp: QuadraticProgram, radius: float = np.inf) -> Solution | None:
+    def settled(self, qp: QuadraticProgram, radius: float = np.inf, swaps: int = 0) -> Solution | None:
         """The solution, if it has the last one's active set. Call this before ``adopt`` or ``correction``."""
         if self.working is None or self._rows.shape != (qp.row_lower.size + qp.lower.size, qp.lower.size):
             self.working, self._rows = None, np.concatenate([qp.jacobian, np.eye(qp.lower.size)])
         self._rows[: qp.row_lower.size] = qp.jacobian
         self._lengths = np.sqrt(np.einsum("ij,ij->i", self._rows, self._rows))
         self._lower, self._upper = np.concatenate([qp.row_lower, qp.lower]), np.concatenate([qp.row_upper, qp.upper])
-        return None if self.working is None else self._on_working_set(qp, radius)
+        if self.working is None:  # the first guess is the rows that are not strictly met at p = 0
+            self.working = ((self._lower >= 0) | (self._upper <= 0)).nonzero()[0]
+            self.sides, self._force = self._sides_at(0.0)[self.working], largest(qp.gradient) + largest(qp.hessian)
+        return self._on_working_set(qp, radius, swaps)
 
     def adopt(self, qp: QuadraticProgram, near: Solution, nearness: float) -> Solution | None:
         """The exact solution, if the rows within ``nearness`` of their limits at another solver's are its own."""
@@ -56,8 +60,8 @@ class ActiveSetSolver:
         if close.size:
             close = close[RowSpace(self._rows[close] / (self._lengths[close, None] + TINY), 1e-6).independent]
         self.working, self._force = close, np.inf
-        self.sides = np.where(self._lower == self._upper, 0.0, np.where(above < below, 1.0, -1.0))[close]
-        return self._on_working_set(qp, max(2 * largest(near.p), nearness))
+        self.sides = self._sides_at(values)[close]
+        return self._on_working_set(qp, max(2 * largest(near.p), nearness), swaps=1)
 
     def correction(self, row_error: Vector) -> Vector:
         """The shortest step that removes this error from the working rows, and stays on the working bounds."""
@@ -66,28 +70,39 @@ class ActiveSetSolver:
         errors = np.concatenate([row_error, np.zeros(self._rows.shape[1])])[self.working]
         return np.linalg.lstsq(self._rows[self.working], -errors, rcond=1e-10)[0]
 
-    def _on_working_set(self, qp: QuadraticProgram, radius: float) -> Solution | None:
+    def _on_working_set(self, qp: QuadraticProgram, radius: float, swaps: int) -> Solution | None:
+        """The solution, if its active set is the working set or a few exchanges away from it."""
         working, sides, n = self.working, self.sides, qp.lower.size
         assert working is not None
-        matrix = np.zeros((n + working.size, n + working.size))
-        matrix[:n, :n], matrix[n:, :n] = qp.hessian, self._rows.take(working, axis=0)
-        self._backend.count("dense")
-        factor = DenseLDL(matrix)
-        if factor.negatives != working.size:
-            return None
-        limits = np.where(sides > 0, self._upper[working], self._lower[working])
-        solution = factor.solve(np.concatenate([-qp.gradient, limits]))
-        p, multipliers = solution[:n], solution[n:]
-        forces, length = multipliers * self._lengths[working], largest(p)
-        force = largest(qp.gradient) + largest(forces)
-        if not (length <= radius and force <= MULTIPLIER_JUMP * self._force):
-            return None
-        values, slop = self._rows @ p, (SLOP + DEPENDENT_SLOP * length) * self._lengths
-        missed = np.maximum(self._lower - values, values - self._upper) > slop
-        if np.count_nonzero(missed) or np.count_nonzero(forces * sides < -1e-14 * force):
-            return None
-        self.is_convexified, self._force = False, force
-        return self._solution(qp, p, multipliers)
+        for _ in range(swaps + 1):
+            if working.size > n:
+                return None
+            matrix = np.zeros((n + working.size, n + working.size))
+            matrix[:n, :n], matrix[n:, :n] = qp.hessian, self._rows.take(working, axis=0)
+            self._backend.count("dense")
+            factor = DenseLDL(matrix)
+            if factor.negatives != working.size:
+                return None
+            limits = np.where(sides > 0, self._upper.take(working), self._lower.take(working))
+            solution = factor.solve(np.concatenate([-qp.gradient, limits]))
+            p, multipliers = solution[:n], solution[n:]
+            forces, length = multipliers * self._lengths.take(working), largest(p)
+            force = largest(qp.gradient) + largest(forces)
+            if not (length <= radius and force <= MULTIPLIER_JUMP * self._force):
+                return None
+            values, slop = self._rows @ p, (SLOP + DEPENDENT_SLOP * length) * self._lengths
+            missed = (np.maximum(self._lower - values, values - self._upper) > slop).nonzero()[0]
+            holding = forces * sides >= -1e-14 * force
+            if not missed.size and np.count_nonzero(holding) == working.size:
+                self.working, self.sides, self.is_convexified, self._force = working, sides, False, force
+                return self._solution(qp, p, multipliers)
+            working = np.concatenate([working[holding], missed])
+            sides = np.concatenate([sides[holding], self._sides_at(values)[missed]])
+        return None
+
+    def _sides_at(self, values: Vector | float) -> Vector:
+        """For each row, the side whose limit is nearer to its value."""
+        return np.where(self._upper - values < values - self._lower, 1.0, -1.0) * (self._lower < self._upper)
 
     def _afresh(self, qp: QuadraticProgram, radius: float, try_true: bool = True) -> Solution:
         n, lengths = qp.lower.size, np.where(self._lengths > 0, self._lengths, 1.0)
@@ -109,10 +124,7 @@ class ActiveSetSolver:
         sided = rows[origin] * signs[:, None]
         room = np.concatenate([upper[above], -lower[below]]) - sided @ start
         guess = np.zeros(rows.shape[0])
-        if self.working is None:
-            guess[origin[room <= 0]] = signs[room <= 0]
-        else:
-            guess[self.working] = self.sides
+        guess[self.working] = self.sides
         guessed = (guess[origin] == signs).nonzero()[0]
 
         self._backend.count("dense")
