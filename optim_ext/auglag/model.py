@@ -42,7 +42,10 @@ class Expansion:
         return cls(point.gradient, jacobian, hessian, sizes, diagonal_sizes(hessian, sizes) + slope / sizes, sweep)
 
     def damped(self, shift: Vector) -> "Expansion":
-        return replace(self, hessian=_Shifted(self.hessian, shift), diagonal=self.diagonal + shift)
+        is_empty = getattr(self.hessian, "nnz", None) == 0  # as the Gauss-Newton model of a linear objective is
+        return replace(
+            self, hessian=_Shifted(None if is_empty else self.hessian, shift), diagonal=self.diagonal + shift
+        )
 
     def for_correction(self, y: Vector) -> "Expansion":
         """With an objective whose only wish is to stay where the rows have the multipliers ``y``."""
