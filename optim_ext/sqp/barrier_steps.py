@@ -31,7 +31,7 @@ class BarrierSteps:
         self._start: Iterate | None = None  # at p = 0; its slacks are measured from the rows' values
         self._shift = 0.0  # the latest that made a model convex
         self._damping = 0.0  # a proximal term, raised by steps that had to be cut short
-        self._inner_steps, self._jams = 1, 0
+        self._inner_steps, self._jams, self._shifts_in_a_row = 1, 0, 0
 
     def compute(self, qp: QuadraticProgram, radius: float) -> Step | None:
         if self._start is None:
@@ -39,11 +39,10 @@ class BarrierSteps:
             self._start = self._first_iterate(qp)
         start = self._start
         self._newton = newton = Newton(qp, self._layout, self._system, accuracy=T("acc", 1e-6))
-        newton.trust = T("trust", 1.5)
+        newton.trust = T("trust", 1.2)
         newton.linearise(start)
-        if not newton.factor(self._damping, self._shift):
+        if not self._factor():
             return None
-        self._shift = newton.shift if newton.shift > self._damping else self._shift / 3
         self._end = self._truncated_run(start, radius)
         step = self._step(qp, start, self._end)
         if not step.is_descent():  # a plain Newton step for the barrier problem always is one
@@ -84,10 +83,20 @@ class BarrierSteps:
         self._inner_steps = min(2 * self._inner_steps, self._most_inner) if length == 1 else 1
         if length == 1:
             self._damping = self._damping / T("dampdown", 10.0) if self._damping > 1e-12 else 0.0
-        elif length < T("damplen", 0.5):
+        elif length < T("damplen", 0.2):
             curvature = max(abs(step.curvature), abs(step.slope)) / (float(step.p @ step.p) + TINY)
             self._damping = max(T("dampup", 3.0) * self._damping, min(T("damp0", 0.1) * curvature / length, 1e3))
         return self._start.y
+
+    def _factor(self) -> bool:
+        """While the model keeps needing a shift, only every third iteration spends a factorisation on trying none."""
+        is_hopeless = self._shifts_in_a_row >= 2 and self._shifts_in_a_row % T("retry", 3) != 1
+        if not self._newton.factor(max(self._damping, self._shift / 3 if is_hopeless else 0.0), self._shift):
+            return False
+        is_shifted = self._newton.shift > self._damping
+        self._shifts_in_a_row = self._shifts_in_a_row + 1 if is_shifted else 0
+        self._shift = self._newton.shift if is_shifted else self._shift / 3
+        return True
 
     def _truncated_run(self, iterate: Iterate, radius: float) -> Iterate:
         """Inner steps, until one passes the radius, ``mu`` reaches its floor, or the model proves not convex."""
@@ -109,13 +118,13 @@ class BarrierSteps:
         dual_error, row_error = self._newton.errors()
         force = max(1.0, float(start.dual.mean())) if start.dual.size else 1.0
         error = min(max(dual_error / force, row_error, start.mean_product()), T("errcap", 1.0))
-        return max(min(T("floor", 1e-3) * error ** T("fpow", 1.5), self.mu), LEAST_MU)
+        return max(min(T("floor", 0.03) * error ** T("fpow", 1.5), self.mu), LEAST_MU)
 
     def _inner_direction(self, iterate: Iterate, floor: float) -> tuple[Iterate, float, float]:
         """Sets ``mu``, and returns a corrected direction with its primal and dual step lengths."""
         newton = self._newton
         # A shifted model takes short steps with ease, which is no sign that the solution is near.
-        least, most = max(floor, (T("mudropsh", 0.2) if newton.shift > 1e-4 else T("mudrop", 0.01)) * self.mu), self.mu
+        least, most = max(floor, (T("mudropsh", 0.5) if newton.shift > 1e-4 else T("mudrop", 0.01)) * self.mu), self.mu
         if self._jams >= T("jams", 3):  # too close to the boundary too soon
             least = most = min(T("jamboost", 5.0) * self.mu, 100.0)
             self._jams = 0
@@ -135,7 +144,7 @@ class BarrierSteps:
 
     def _fraction(self) -> float:
         """How much of the way to the boundary a step may go."""
-        return max(T("tau", 0.99), 1 - max(self.mu, 1e-6))
+        return max(T("tau", 0.95), 1 - max(self.mu, 1e-6))
 
     def _reset_slacks(self, w: Vector, gap: Vector) -> Vector:
         """Moves a slack to its row's value if that is further inside, or if the row is kept feasible. Returns the gaps."""
@@ -150,8 +159,8 @@ class BarrierSteps:
     def _first_iterate(self, qp: QuadraticProgram) -> Iterate:
         """On the central path as far as the pairs go: each dual is ``mu`` over its gap, or what ``y`` says if more."""
         layout = self._layout
-        margin = np.where(self._kept, 1e-10, min(T("spush", 1e-2), self.mu))
-        slacks = pushed_inside(np.zeros(layout.m), qp.row_lower, qp.row_upper, margin, T("sshare", 1e-2))
+        margin = np.where(self._kept, 1e-10, min(T("spush", 0.1), self.mu))
+        slacks = pushed_inside(np.zeros(layout.m), qp.row_lower, qp.row_upper, margin, T("sshare", 0.1))
         w = np.concatenate([np.zeros(layout.n), slacks[layout.slack_rows]])
         gap = np.maximum(layout.gaps(qp, w), 1e-16)
         dual, y = self.mu / gap, self._y.copy()

@@ -44,6 +44,7 @@ class Descent:
         self.monitor, self.problem, self.hessians, self.strategy = monitor, monitor.problem, hessians, strategy
         self.point, self.y = point, y  # in the user's units
         self._system = KKTSystem(monitor.backend)
+        self._is_linear = np.count_nonzero(self.problem.is_linear) == self.problem.m
         self._was_convex, self._saddles = False, 0
         self._reviewed, self._next_review = (np.inf, np.inf), monitor.iterations + 5
 
@@ -102,10 +103,11 @@ class Descent:
         step = self.steps.compute(qp, search.radius)
         if step is None:
             return False
-        self._was_convex = step.is_convex
+        y = scaling.user_multipliers(step.y)
+        # That the model was convex says something of the solution only if it had the solution's multipliers.
+        self._was_convex = step.is_convex and (self._is_linear or largest(y - self.y) <= 0.1 * largest(y))
         if verdict.feasible and not step.mu and step.y.size and largest(step.p) < 1e-5:
             # The point may be optimal already, and have lacked only the multipliers to show it.
-            y = scaling.user_multipliers(step.y)
             if self.monitor.judge(point, y).optimal:
                 self.y = y
                 return True

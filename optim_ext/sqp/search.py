@@ -101,7 +101,7 @@ class Search:
 
     def _adjust_tube(self, step: Step, distance: float) -> None:
         if self.tube == np.inf:
-            self.tube = max(T("tube0", 1.0) * step.y.size**0.5, 2 * distance)
+            self.tube = max(T("tube0", 0.5) * step.y.size**0.5, 2 * distance)
         elif self._last is not None:
             trial, before = self._last
             is_lingering = distance > max(0.99 * before.distance, 1e-3 * self.tube)
