@@ -143,8 +143,7 @@ class FitRun:
             raise
         point = outcome.point
         if self._wants_covariance and self.norm.is_smooth and outcome.status in (Status.SUCCESS, Status.STALLED):
-            if any(error.one_sided for error in point.errors.values()):
-                problem.sharpen(point)  # the rank of J can be told only as well as J is known
+            problem.sharpen(point)  # the rank of J can be told only as well as J is known
             self.covariance = covariance(problem, point, outcome.verdict.y, self._row_factors(point.outputs))
         self._describe(problem, point)
         return outcome

@@ -7,6 +7,7 @@ import numpy as np
 
 from optim_ext.fitting.damped import RADIUS_SLACK
 from optim_ext.fitting.model import Model, Step
+from optim_ext.fitting.norms import Largest
 from optim_ext.linalg.arrays import TINY, Vector
 from optim_ext.problem.point import Point
 from optim_ext.problem.status import Status, Stop
@@ -36,7 +37,8 @@ class Trials:
 class Search:
     def __init__(self, model: Model, radius: float, trials: Trials) -> None:
         self.model, self.radius, self._trials = model, BOLDNESS * radius, trials
-        self._trusted = radius  # until the first step is accepted
+        # Until the first step is accepted. The largest residual is a poor judge of a step that improves all the rest.
+        self._trusted = np.inf if isinstance(model.norm, Largest) else radius
         self._stuck = 0  # steps in a row that filled the trust region, and were too poor to widen it
         self._crawl: deque[float] = deque(maxlen=CRAWL)  # the relative falls in the latest steps that filled it
         self._previous: Point | None = None
