@@ -24,6 +24,7 @@ CONTRACTION = 0.5  # each correction must be this much shorter than the one befo
 ALIGNED = 0.8  # the cosine between two steps, above which the first shows how the second will bend
 MOST_TRIALS = 60
 MOST_UNTESTED = 3  # steps in a row whose gain is below the noise, and not falling
+WANDERING, WANDERING_CUT = 2, 1e-2  # this many of those suggest drift along a direction that only noise drives
 
 
 @dataclass(slots=True)
@@ -97,7 +98,9 @@ class Search:
         return min(max(self.model.merit(self._previous) - merit, 0.0), step.gain, MOST_RISE * abs(merit))
 
     def _accept(self, step: Step, trial: Point, ratio: float, fall: float) -> None:
-        if ratio < POOR:
+        if self._untested >= WANDERING and not step.gain > self.model.noise:
+            self.radius = WANDERING_CUT * step.length  # leaves the directions that the data determine
+        elif ratio < POOR:
             self.radius = SHRINKING * min(step.length, self.radius)
         elif ratio > GOOD:
             is_exact = step.gain > self.model.noise and not self._is_bending and abs(ratio - 1) < EXACT

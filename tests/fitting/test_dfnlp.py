@@ -295,3 +295,12 @@ def test_bad_input_is_named(arguments, message):
 def test_a_hessian_is_not_silently_ignored():
     with pytest.warns(RuntimeWarning, match="hess"):
         dfnlp(decay, [1, 1, 0], hess=lambda x: np.eye(3))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_redundant_parameter_without_a_jacobian(seed):
+    t = np.linspace(0, 14, 140)
+    counts = np.random.default_rng(seed).poisson(0.05 * np.exp(0.58 * t))
+    result = dfnlp(lambda x: x[0] * np.exp(x[1] * (t - x[2])) - counts, [0.01, 1, 5])
+    assert result.success
+    assert_allclose(result.fun, dfnlp(lambda x: x[0] * np.exp(x[1] * t) - counts, [0.05, 0.6]).fun)
