@@ -137,5 +137,5 @@ def _solve_in_units(
         return solve(problem, point, monitor, ConstantHessian(gram_matrix(free, problem.small)))
 
     return run(
-        Method("reflective-newton", solve_fit), Arguments(cost_and_gradient, start, jac=True, bounds=bounds), options
+        Method("reflective_newton", solve_fit), Arguments(cost_and_gradient, start, jac=True, bounds=bounds), options
     )

@@ -16,7 +16,7 @@ __all__ = ["reflective_newton"]
 
 # The choice of linear solver reaches the method through the monitor, as it does for the other methods.
 _METHOD = Method(
-    "reflective-newton",
+    "reflective_newton",
     lambda problem, start, monitor, linear_solver=None: solve(problem, start, monitor),
     {"linear_solver": one_of(*LINEAR_SOLVERS, "cg")},
 )
