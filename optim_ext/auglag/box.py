@@ -32,6 +32,7 @@ ASTRAY = 3.0  # times the first violation, and at least a row's whole scale
 MOST_IDLE_STEPS, MOST_IDLE_FAILURES = 3, 10  # among those whose predicted fall is lost in the noise
 SMALL_REDUCTION, LARGE_REDUCTION = 1e-7, 0.1  # in a small problem, products are cheap beside evaluations
 MOST_PRODUCTS = 5000
+CONFINED_FACES = 12  # while the radius limits the steps, the model's exact minimum is of little worth
 
 
 class Ending(Enum):
@@ -96,6 +97,7 @@ class Box:
         self.radius = monitor.settings.initial_radius or FIRST_RADIUS
         self.trespassers: Mask = np.zeros(y.size, bool)
         self._wary = False  # the last step failed, so the next does not widen the region again
+        self._confined = True  # the last step went far into the region
         self._longest = 0.0  # step on the latest augmented Lagrangian
         self._measured_at: Vector | None = None
         self._value_noise = np.zeros(0)  # there, in f and then in each row
@@ -159,14 +161,17 @@ class Box:
 
     def _propose(self, lagrangian: AugmentedLagrangian, expansion: Expansion) -> Proposal:
         shift: Vector | float = 0.0
+        effort = self._effort
         if not self.problem.small:
             # CG would find the sides of the region one after another. This shift keeps most variables off them.
             shift = np.abs(self.point.lagrangian_gradient(self.y)) / (self.radius * expansion.sizes)
             expansion = expansion.damped(shift)
+            effort = replace(effort, faces=CONFINED_FACES) if self._confined else effort
         model = Model(lagrangian, expansion, self.point.c, self.radius)
-        quacan = Quacan(model, *self._region(self.radius * expansion.sizes), self._effort)
+        quacan = Quacan(model, *self._region(self.radius * expansion.sizes), effort)
         step = quacan.improve(model.origin())
         y, length = model.multipliers(step), largest(step.s / expansion.sizes)
+        self._confined = length > self.radius / 2
         is_minimum = length < 0.99 * self.radius and (quacan.converged or self.problem.small)
         predicted = float(step.s @ (shift * step.s)) / 2 - step.value
         return Proposal(step.s, y, length, predicted, self.noise(y), is_minimum)

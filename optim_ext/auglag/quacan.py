@@ -28,6 +28,7 @@ class Effort:
     products: int  # the most CG iterations, over all faces
     deadline: float  # on perf_counter's clock
     watched: bool  # whether CG is stopped when its step has ceased to pay
+    faces: int = MOST_FACES
 
 
 class Quacan:
@@ -40,7 +41,7 @@ class Quacan:
 
     def improve(self, step: Step) -> Step:
         model, target = self._model, None
-        for _ in range(MOST_FACES):
+        for _ in range(self._effort.faces):
             gradient = model.gradient(step)
             face = (self._lower < step.s) & (step.s < self._upper)
             released = np.where(gradient > 0, step.s > self._lower, step.s < self._upper) & ~face
