@@ -1,89 +1,96 @@
 """CHOLMOD through scikit-sparse 0.4 or 0.5, whose interfaces differ. Importing this needs one of them."""
 
-import warnings
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from sksparse import cholmod
 
 from optim_ext.linalg.arrays import Sparse, Vector, is_finite, with_data
-from optim_ext.linalg.threads import ThreadLimit
+from optim_ext.linalg.threads import LinkedLibraries
 
-_THREADS = ThreadLimit(cholmod.__file__)
+_LIBRARIES = LinkedLibraries(cholmod.__file__)
 
 
-class _Cholmod:
-    """The part of ``SparseFactor`` that is the same in both versions."""
+class CholmodFactor:
+    """A ``SparseFactor`` on CHOLMOD."""
 
     backend = "cholmod"
 
     def __init__(self, lower: Sparse, definite: bool) -> None:
         # The 32-bit interface is the quicker one, and the only one that some builds have.
         arrays = np.ones(lower.nnz), lower.indices.astype(np.int32), lower.indptr.astype(np.int32)
-        self._matrix = self._container(arrays, shape=lower.shape)
+        self._matrix = sp.csc_matrix(arrays, shape=lower.shape)  # 0.4 would convert an array, with a warning
         self._definite = definite
+        interface = _Interface05 if hasattr(cholmod, "CholeskyFactor") else _Interface04
         # Only the simplicial code takes negative pivots.
-        self._analyse("auto" if definite else "simplicial")
+        self._interface = interface(self._matrix, "auto" if definite else "simplicial")
 
     def factor(self, values: Vector) -> int:
         if not is_finite(values):
             return -1
         try:
-            with _THREADS.single():
-                pivots = self._factorise(with_data(self._matrix, values))
+            with _LIBRARIES.single_thread():
+                pivots = self._interface.factorise(with_data(self._matrix, np.ascontiguousarray(values)))
         except cholmod.CholmodNotPositiveDefiniteError:
             return -1
-        # The simplicial code accepts any pivot in silence.
+        # The simplicial code accepts negative and NaN pivots in silence.
         negatives = int(np.count_nonzero(pivots < 0))
         return negatives if is_finite(pivots) and pivots.all() and not (negatives and self._definite) else -1
 
-    _container = sp.csc_matrix
+    def solve(self, rhs: Vector) -> Vector:
+        if not self._definite:  # a simplicial solve uses no BLAS
+            return self._interface.solve(rhs)
+        with _LIBRARIES.single_thread():
+            return self._interface.solve(rhs)
 
-    def _analyse(self, mode: str) -> None:
-        raise NotImplementedError
-
-    def _factorise(self, matrix: Sparse) -> Vector:
-        """Factors the matrix and returns the pivots."""
-        raise NotImplementedError
+    def column_counts(self) -> Vector:
+        return self._interface.column_counts()
 
 
-class _Cholmod04(_Cholmod):
-    def _analyse(self, mode: str) -> None:
-        self._factor = cholmod.analyze(self._matrix, mode=mode, ordering_method="amd")
+class _Interface04:
+    """scikit-sparse 0.4, for SuiteSparse before 7.4."""
 
-    def _factorise(self, matrix: Sparse) -> Vector:
+    def __init__(self, pattern: Sparse, mode: str) -> None:
+        self._factor = cholmod.analyze(pattern, mode=mode, ordering_method="amd")
+
+    def factorise(self, matrix: Sparse) -> Vector:
+        """Returns the pivots."""
         self._factor.cholesky_inplace(matrix)
         return self._factor.D()
 
     def solve(self, rhs: Vector) -> Vector:
-        if not self._definite:  # a simplicial solve uses no BLAS
-            return self._factor(rhs)
-        with _THREADS.single():
-            return self._factor(rhs)
+        return self._factor(rhs)
 
     def column_counts(self) -> Vector:
-        return np.diff(self._factor.copy().LD().indptr)
+        return np.diff(self._factor.copy().LD().indptr)  # LD converts the factor that it is called on
 
 
-class _Cholmod05(_Cholmod):
-    _container = sp.csc_array
+class _Interface05:
+    """scikit-sparse 0.5. Two of its private methods are used, where the public ones warn or leak."""
 
-    def _analyse(self, mode: str) -> None:
-        self._factor = cholmod.CholeskyFactor(self._matrix, lower=True, supernodal_mode=mode, order="amd")
+    def __init__(self, pattern: Sparse, mode: str) -> None:
+        self._analysis = cholmod.CholeskyFactor(pattern, lower=True, supernodal_mode=mode, order="amd")
+        self._factor: Any = self._analysis.copy()
 
-    def _factorise(self, matrix: Sparse) -> Vector:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            self._factor.factorize(matrix, ldl=not self._factor.is_super)
-        return np.ones(1) if self._factor.is_super else self._factor.D.diagonal()
+    def factorise(self, matrix: Sparse) -> Vector:
+        """Returns the pivots; or, from a supernodal factor, the ratio of the least to the greatest, 0 for a NaN."""
+        supernodal = self._analysis.is_super
+        if supernodal and not self._factor.is_super:  # 0.5.0 leaves it simplicial, and would go on that way
+            self._factor = self._analysis.copy()
+        with _LIBRARIES.silent():  # CHOLMOD reports each failed factorisation on standard output
+            self._factor.factorize(matrix, ldl=not supernodal)
+        if supernodal:
+            return np.array([self._factor.rcond])
+        view = self._factor.factor  # each column starts with its pivot, and the attribute D would copy them all
+        self._factor._clear_cache()  # in 0.5.0 the view and the factor would keep each other alive
+        return view.data[view.indptr[:-1]]
 
     def solve(self, rhs: Vector) -> Vector:
-        with warnings.catch_warnings(), _THREADS.single():
-            warnings.simplefilter("ignore")  # interior-point pivots always span many orders
-            return self._factor.solve(rhs)
+        # The public method warns when the pivots span many orders, as an interior-point method's always do, and
+        # warnings cannot be filtered for one thread alone.
+        columns = np.array(rhs.reshape(len(rhs), -1), float, order="F")
+        return self._factor._solve_dense(columns, 0).reshape(rhs.shape)  # system 0 is A x = b
 
     def column_counts(self) -> Vector:
-        return self._factor.colcount
-
-
-CholmodFactor = _Cholmod05 if hasattr(cholmod, "CholeskyFactor") else _Cholmod04
+        return self._analysis.colcount
