@@ -127,7 +127,7 @@ class Newton:
         """Factors with the least shift that makes the model convex, found as in IPOPT. False if none does."""
         shift = least_shift
         while not self.factor_convex(shift):
-            shift = max(8 * shift, last_shift / 3) if last_shift else max(100 * shift, FIRST_SHIFT)
+            shift = max(8 * shift, last_shift / 3, FIRST_SHIFT / 100) if last_shift else max(100 * shift, FIRST_SHIFT)
             if shift > LARGEST_SHIFT:
                 return False
         return True

@@ -78,7 +78,9 @@ class BarrierSteps:
         if layout.slack_rows.size:
             gap = self._reset_slacks(w, gap)
         dual = np.clip(end.dual, self.mu / (DUAL_SPREAD * gap), DUAL_SPREAD * self.mu / gap)
-        self._start = Iterate(w, start.y + length * (end.y - start.y), gap, dual)
+        y = start.y + length * (end.y - start.y)
+        if T("ysync", 1): y[layout.slack_rows] = -layout.by_variable(layout.sign * dual)[layout.slacks]  # of the right sign
+        self._start = Iterate(w, y, gap, dual)
 
         self._inner_steps = min(2 * self._inner_steps, self._most_inner) if length == 1 else 1
         if length == 1:
@@ -90,12 +92,12 @@ class BarrierSteps:
 
     def _factor(self) -> bool:
         """While the model keeps needing a shift, only every third iteration spends a factorisation on trying none."""
-        is_hopeless = self._shifts_in_a_row >= 2 and self._shifts_in_a_row % T("retry", 3) != 1
+        is_hopeless = self._shifts_in_a_row >= 2 and self._shifts_in_a_row % T("retry", 3) != 1 and self._shift > 1e-4
         if not self._newton.factor(max(self._damping, self._shift / 3 if is_hopeless else 0.0), self._shift):
             return False
         is_shifted = self._newton.shift > self._damping
         self._shifts_in_a_row = self._shifts_in_a_row + 1 if is_shifted else 0
-        self._shift = self._newton.shift if is_shifted else self._shift / 3
+        self._shift = self._newton.shift if is_shifted else self._shift
         return True
 
     def _truncated_run(self, iterate: Iterate, radius: float) -> Iterate:
@@ -118,7 +120,7 @@ class BarrierSteps:
         dual_error, row_error = self._newton.errors()
         force = max(1.0, float(start.dual.mean())) if start.dual.size else 1.0
         error = min(max(dual_error / force, row_error, start.mean_product()), T("errcap", 1.0))
-        return max(min(T("floor", 0.03) * error ** T("fpow", 1.5), self.mu), LEAST_MU)
+        return max(min(T("floor", 0.003) * error ** T("fpow", 1.5), self.mu), LEAST_MU)
 
     def _inner_direction(self, iterate: Iterate, floor: float) -> tuple[Iterate, float, float]:
         """Sets ``mu``, and returns a corrected direction with its primal and dual step lengths."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Vector, largest
+from optim_ext.linalg.arrays import Vector, largest, scaled
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.monitor import Monitor, Outcome
@@ -90,7 +90,10 @@ class Descent:
         if memory:
             self.curvature.restore(memory)
         radius = settings.initial_radius or (T("rad0", 2.0) if problem.small else T("radl", 10.0)) * max(1.0, largest(self.point.x / units))
-        self.search = Search(problem, self.scaling, radius, settings.initial_penalty or 1.0, settings.max_backtracks)
+        # The first tube is as wide as the rows' change over a step of half a unit in every variable.
+        jacobian = scaled(self.point.jacobian, self.scaling.rows, units)
+        tube = T("tube0", 0.3) * max(float((jacobian * jacobian).sum()), problem.m) ** 0.5
+        self.search = Search(problem, self.scaling, radius, tube, settings.initial_penalty or 1.0, settings.max_backtracks)
         self.steps = self._new_steps(mu)
 
     def _take_step(self, verdict: Verdict) -> bool:
@@ -194,7 +197,7 @@ class Descent:
         if self.strategy.qp_solver == "o3d":
             return O3DSteps(self.monitor.backend, y, self._system, problem.small)
         # More inner steps save evaluations, and cost factorisations.
-        most_inner = T("inner", 2) if self.hessians.is_exact and not problem.small else T("innersmall", 4)
+        most_inner = T("inner", 1) if self.hessians.is_exact and not problem.small else T("innersmall", 4)
         return BarrierSteps(self._system, mu, y, problem.keep_feasible, most_inner)
 
     def _move_inside(self, units: Vector, mu: float) -> None:

@@ -49,10 +49,10 @@ class Trial:
 
 
 class Search:
-    def __init__(self, problem: Problem, scaling: Scaling, radius: float, penalty: float, most_trials: int) -> None:
+    def __init__(self, problem: Problem, scaling: Scaling, radius: float, tube: float, penalty: float, most_trials: int) -> None:
         self._problem, self._scaling, self._most_trials = problem, scaling, most_trials
         self.radius, self._penalty = radius, penalty
-        self.tube = np.inf  # until the first step
+        self.tube, self._first_tube = np.inf, tube  # the first step may widen it
         self.untested = 0  # steps in a row whose effect was lost in the noise
         self._last: tuple[Trial, Forecast] | None = None
 
@@ -101,7 +101,7 @@ class Search:
 
     def _adjust_tube(self, step: Step, distance: float) -> None:
         if self.tube == np.inf:
-            self.tube = max(T("tube0", 0.5) * step.y.size**0.5, 2 * distance)
+            self.tube = max(self._first_tube, 2 * distance)
         elif self._last is not None:
             trial, before = self._last
             is_lingering = distance > max(0.99 * before.distance, 1e-3 * self.tube)
