@@ -22,13 +22,19 @@ class CholmodFactor:
         arrays = np.ones(lower.nnz), lower.indices.astype(np.int32), lower.indptr.astype(np.int32)
         self._matrix = sp.csc_matrix(arrays, shape=lower.shape)  # 0.4 would convert an array, with a warning
         self._definite = definite
-        interface = _Interface05 if hasattr(cholmod, "CholeskyFactor") else _Interface04
-        # Only the simplicial code takes negative pivots.
-        self._interface = interface(self._matrix, "auto" if definite else "simplicial")
+        self._interface = _Interface(self._matrix, "auto")
+        # CHOLMOD chooses its supernodal code for a factor with dense blocks, but only the simplicial code takes
+        # negative pivots. The second analysis waits, since a caller who hears of the blocks may go another way.
+        self._dense_blocks = self._must_reanalyse = not definite and self._interface.is_supernodal()
+
+    def has_dense_blocks(self) -> bool:
+        return self._dense_blocks
 
     def factor(self, values: Vector) -> int:
         if not is_finite(values):
             return -1
+        if self._must_reanalyse:
+            self._interface, self._must_reanalyse = _Interface(self._matrix, "simplicial"), False
         try:
             with _LIBRARIES.single_thread():
                 pivots = self._interface.factorise(with_data(self._matrix, np.ascontiguousarray(values)))
@@ -52,7 +58,18 @@ class _Interface04:
     """scikit-sparse 0.4, for SuiteSparse before 7.4."""
 
     def __init__(self, pattern: Sparse, mode: str) -> None:
-        self._factor = cholmod.analyze(pattern, mode=mode, ordering_method="amd")
+        self._pattern, self._factor = pattern, cholmod.analyze(pattern, mode=mode, ordering_method="amd")
+
+    def is_supernodal(self) -> bool:
+        """Found by a trial that soon fails: of the pivots -1, 0, ... only the simplicial code passes the first."""
+        values = np.zeros(self._pattern.nnz)
+        values[self._pattern.indptr[self._factor.P()[0]]] = -1.0
+        try:
+            with _LIBRARIES.single_thread():
+                self._factor.cholesky_inplace(with_data(self._pattern, values))
+        except cholmod.CholmodNotPositiveDefiniteError as error:
+            return error.column == 0
+        return False
 
     def factorise(self, matrix: Sparse) -> Vector:
         """Returns the pivots."""
@@ -73,9 +90,12 @@ class _Interface05:
         self._analysis = cholmod.CholeskyFactor(pattern, lower=True, supernodal_mode=mode, order="amd")
         self._factor: Any = self._analysis.copy()
 
+    def is_supernodal(self) -> bool:
+        return self._analysis.is_super
+
     def factorise(self, matrix: Sparse) -> Vector:
         """Returns the pivots; or, from a supernodal factor, the ratio of the least to the greatest, 0 for a NaN."""
-        supernodal = self._analysis.is_super
+        supernodal = self.is_supernodal()
         if supernodal and not self._factor.is_super:  # 0.5.0 leaves it simplicial, and would go on that way
             self._factor = self._analysis.copy()
         with _LIBRARIES.silent():  # CHOLMOD reports each failed factorisation on standard output
@@ -94,3 +114,6 @@ class _Interface05:
 
     def column_counts(self) -> Vector:
         return self._analysis.colcount
+
+
+_Interface = _Interface05 if hasattr(cholmod, "CholeskyFactor") else _Interface04

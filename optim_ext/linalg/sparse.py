@@ -26,6 +26,9 @@ class SparseFactor(Protocol):
 
     backend: str
 
+    def has_dense_blocks(self) -> bool:
+        """Whether this indefinite pattern would factor much faster if it were definite. It needs no factor yet."""
+
     def factor(self, values: Vector) -> int:
         """Factors the matrix with these entries, in the pattern's order.
 

@@ -24,6 +24,9 @@ class SuperLUFactor:
         self._matrix.sort_indices()
         self._source = self._matrix.data.astype(np.intp) - 1
 
+    def has_dense_blocks(self) -> bool:
+        return False  # SuperLU treats definite and indefinite matrices alike
+
     def factor(self, values: Vector) -> int:
         if not is_finite(values):
             return -1

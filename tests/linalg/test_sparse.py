@@ -116,6 +116,16 @@ def test_dense_rows_do_not_fill_the_factor(backend):
     assert_solves(factor, matrix)
 
 
+@pytest.mark.parametrize("block", [banded(1), banded(200), full(200)], ids=["single", "banded", "full"])
+def test_dense_blocks_are_foreseen_and_still_take_negative_pivots(backend, block):
+    factor, values = analysed(backend, block, definite=False)
+    expected = backend.choice == "cholmod" and block.nnz == 200**2
+    assert factor.has_dense_blocks() == expected
+    assert factor.factor(-values) == block.shape[0]
+    assert factor.has_dense_blocks() == expected
+    assert_solves(factor, -block)
+
+
 def test_factors_work_side_by_side_in_threads(backend):
     matrix = full(150)
 
