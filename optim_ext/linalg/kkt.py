@@ -9,7 +9,7 @@ The regularisation is absolute, so ``H`` and the rows of ``J`` should be scaled 
 import numpy as np
 import scipy.sparse as sp
 
-from optim_ext.linalg.arrays import Matrix, Vector, largest, to_dense, with_data
+from optim_ext.linalg.arrays import Matrix, Sparse, Vector, largest, to_dense, with_data
 from optim_ext.linalg.kkt_forms import AugmentedForm, CondensedForm, DenseForm
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.linalg.pattern import UnionPattern
@@ -17,7 +17,6 @@ from optim_ext.linalg.sparse import Backend
 
 DENSE_SHARE = 0.15  # with more of their entries filled than this, matrices are quicker dense
 PAIRS_PER_ENTRY = 8.0  # the condensed form is worth building if its rows are no longer than about twice this
-SUPERNODAL_WORK = 80.0  # operations per entry of the factor, above which the supernodal code is the quicker
 MOST_REFINEMENTS = 6
 # A factorisation that does not pivot needs both diagonals kept away from zero. Refinement takes that back out.
 LEAST_REGULARISATION, FIRST_REGULARISATION, MOST_REGULARISATION = 1e-15, 1e-9, 1e-8
@@ -33,7 +32,6 @@ class KKTSystem:
         self._patterns: tuple[UnionPattern, UnionPattern] | None = None
         self._analysed = (-1, -1)
         self._regularisation = self._next_regularisation = FIRST_REGULARISATION
-        self._condense: bool | None = None  # until the first factor shows how much work it is
 
     def load(self, hessian: Matrix | LowRankSum, jacobian: Matrix, stiff: bool = True) -> None:
         """Takes new matrices. ``stiff`` says that some of ``E`` will be zero, which condensing takes badly."""
@@ -49,9 +47,6 @@ class KKTSystem:
 
     def factor(self, diagonal: Vector, softness: Vector) -> bool:
         """Returns whether the inertia is right: that is, whether the model is convex along the stiff rows."""
-        if isinstance(self._form, AugmentedForm) and self._condense:
-            self._analysed = (-1, -1)
-            self._load_sparse(self._sparse[0], self._sparse[1], stiff=True)
         form = self._form
         assert form is not None
         self._diagonal, self._softness = diagonal, softness
@@ -60,8 +55,6 @@ class KKTSystem:
         least_diagonal = FIRST_REGULARISATION if isinstance(form, AugmentedForm) else 0.0
         if not form.factor(diagonal + least_diagonal, np.maximum(softness, self._regularisation)):
             return False
-        if isinstance(form, AugmentedForm) and self._condense is None:
-            self._condense = self._has_short_rows() and form.work_per_entry() > SUPERNODAL_WORK
         if self._low_rank is not None:  # Woodbury's formula
             columns = self._low_rank.columns
             self._border = form.solve(columns, np.zeros((softness.size, columns.shape[1])))
@@ -127,18 +120,18 @@ class KKTSystem:
         for pattern, matrix in zip(self._patterns, (hessian, jacobian), strict=True):
             values = pattern.values(sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix)
             aligned.append(with_data(pattern.matrix, values))
-        self._sparse = aligned[0], aligned[1]
+        hessian, jacobian = aligned
         versions = self._patterns[0].version, self._patterns[1].version
-        if versions != self._analysed:
-            condense = (self._condense or not stiff) and self._has_short_rows()
-            self._form = (CondensedForm if condense else AugmentedForm)(*self._sparse, self._backend)
-            self._analysed, self._condense = versions, condense or None
-        assert self._form is not None
-        self._form.load(*self._sparse)
+        if self._form is None or versions != self._analysed:
+            self._form, self._analysed = self._sparse_form(hessian, jacobian, stiff), versions
+        self._form.load(hessian, jacobian)
 
-    def _has_short_rows(self) -> bool:
-        jacobian = self._sparse[1]
+    def _sparse_form(self, hessian: Sparse, jacobian: Sparse, stiff: bool) -> AugmentedForm | CondensedForm:
+        """Condensing loses digits to stiff rows, so with them it must gain the supernodal code's speed in return."""
         m, n = jacobian.shape
         # With far more rows than variables the condensed matrix is small, however long the rows are.
-        affordable = 2e7 if m > 5 * n else 0.0
-        return CondensedForm.pairs(jacobian) <= max(PAIRS_PER_ENTRY * (jacobian.nnz + n), affordable)
+        if CondensedForm.pairs(jacobian) > max(PAIRS_PER_ENTRY * (jacobian.nnz + n), 2e7 if m > 5 * n else 0.0):
+            return AugmentedForm(hessian, jacobian, self._backend)
+        if stiff and not (augmented := AugmentedForm(hessian, jacobian, self._backend)).has_dense_blocks():
+            return augmented
+        return CondensedForm(hessian, jacobian, self._backend)

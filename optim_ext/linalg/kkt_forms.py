@@ -79,10 +79,8 @@ class AugmentedForm:
         solution = self._factor.solve(np.concatenate([a, b]))
         return solution[: len(a)], solution[len(a) :]
 
-    def work_per_entry(self) -> float:
-        """Operations for each entry of the last factor. When they are many, the factor has large dense blocks."""
-        counts = self._factor.column_counts().astype(float)
-        return float(counts @ counts / counts.sum())
+    def has_dense_blocks(self) -> bool:
+        return self._factor.has_dense_blocks()
 
 
 class CondensedForm:

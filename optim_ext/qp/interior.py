@@ -18,8 +18,7 @@ from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.qp.program import QuadraticProgram
 
-FIRST_SHIFT = 1e-4
-LARGEST_SHIFT = 1e30
+LEAST_SHIFT, FIRST_SHIFT, LARGEST_SHIFT = 1e-7, 1e-4, 1e30
 
 
 class Layout:
@@ -127,7 +126,7 @@ class Newton:
         """Factors with the least shift that makes the model convex, found as in IPOPT. False if none does."""
         shift = least_shift
         while not self.factor_convex(shift):
-            shift = max(8 * shift, last_shift / 3, FIRST_SHIFT / 100) if last_shift else max(100 * shift, FIRST_SHIFT)
+            shift = max(8 * shift, last_shift / 3, LEAST_SHIFT) if last_shift else max(100 * shift, FIRST_SHIFT)
             if shift > LARGEST_SHIFT:
                 return False
         return True

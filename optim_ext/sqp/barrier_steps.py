@@ -120,7 +120,8 @@ class BarrierSteps:
         dual_error, row_error = self._newton.errors()
         force = max(1.0, float(start.dual.mean())) if start.dual.size else 1.0
         error = min(max(dual_error / force, row_error, start.mean_product()), T("errcap", 1.0))
-        return max(min(T("floor", 0.003) * error ** T("fpow", 1.5), self.mu), LEAST_MU)
+        floor = T("shfloor", 0.03) * error if self._newton.shift > max(self._damping, 1e-4) else T("floor", 0.003) * error**1.5
+        return max(min(floor, self.mu), LEAST_MU)
 
     def _inner_direction(self, iterate: Iterate, floor: float) -> tuple[Iterate, float, float]:
         """Sets ``mu``, and returns a corrected direction with its primal and dual step lengths."""
