@@ -50,9 +50,6 @@ class CholmodFactor:
         with _LIBRARIES.single_thread():
             return self._interface.solve(rhs)
 
-    def column_counts(self) -> Vector:
-        return self._interface.column_counts()
-
 
 class _Interface04:
     """scikit-sparse 0.4, for SuiteSparse before 7.4."""
@@ -78,9 +75,6 @@ class _Interface04:
 
     def solve(self, rhs: Vector) -> Vector:
         return self._factor(rhs)
-
-    def column_counts(self) -> Vector:
-        return np.diff(self._factor.copy().LD().indptr)  # LD converts the factor that it is called on
 
 
 class _Interface05:
@@ -111,9 +105,6 @@ class _Interface05:
         # warnings cannot be filtered for one thread alone.
         columns = np.array(rhs.reshape(len(rhs), -1), float, order="F")
         return self._factor._solve_dense(columns, 0).reshape(rhs.shape)  # system 0 is A x = b
-
-    def column_counts(self) -> Vector:
-        return self._analysis.colcount
 
 
 _Interface = _Interface05 if hasattr(cholmod, "CholeskyFactor") else _Interface04

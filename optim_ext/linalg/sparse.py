@@ -39,9 +39,6 @@ class SparseFactor(Protocol):
     def solve(self, rhs: Vector) -> Vector:
         """Solves for one right-hand side, or for each column of an array."""
 
-    def column_counts(self) -> Vector:
-        """The entries in each column of the last factor. The sum of their squares is the work of factoring."""
-
 
 class Backend:
     """The choice of factoriser for one solve, and the record of what ran."""

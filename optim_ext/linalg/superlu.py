@@ -44,9 +44,6 @@ class SuperLUFactor:
         solution[self._order] = self._lu.solve(rhs[self._order])
         return solution
 
-    def column_counts(self) -> Vector:
-        return np.diff(self._lu.L.indptr)
-
 
 def _diagonal_lu(matrix: Sparse, ordering: str) -> Any:
     matrix = sp.csc_array((matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), matrix.shape)

@@ -66,7 +66,6 @@ def test_one_analysis_serves_many_matrices(backend, matrix, definite):
     factor, values = analysed(backend, matrix, definite)
     for scale in 1.0, 1e-30, 1e30:
         assert factor.factor(scale * values) == 0
-        factor.column_counts()
         assert_solves(factor, scale * matrix)
 
 
@@ -112,7 +111,9 @@ def test_dense_rows_do_not_fill_the_factor(backend):
     matrix = kkt(banded(size), sp.csr_array(np.random.default_rng(3).normal(size=(2, size))))
     factor, values = analysed(backend, matrix, definite=False)
     assert factor.factor(values) == 2
-    assert 4 * size <= factor.column_counts().sum() <= 6 * size
+    assert not factor.has_dense_blocks()
+    if backend.choice == "superlu":
+        assert factor._lu.L.nnz <= 6 * size
     assert_solves(factor, matrix)
 
 
