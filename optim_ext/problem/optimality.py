@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optim_ext.linalg.arrays import EPS, TINY, Matrix, Vector, absolute, is_operator, largest, scattered
+from optim_ext.linalg.arrays import EPS, TINY, Matrix, Vector, absolute, is_operator, largest, row_maxima, scattered
 from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
@@ -30,6 +30,7 @@ FORGETTING = 300.0  # curvature seen earlier fades by exp(-FORGETTING * relative
 TRUSTED_DIFFERENCES = 100.0  # times the tolerance: differences with a larger error must be sharpened
 WORST_NOISE = 1e-2  # of the scale: beyond this, noise leaves nothing that could be called optimal
 EXORBITANT = 1e4  # multipliers whose terms are this many times the cap belong to rows that are nearly dependent
+FLAT = 1e-5  # a slope, in the user's units
 PROBE_STEP = 1e-4
 
 
@@ -65,6 +66,8 @@ class OptimalityTest:
         self._previous: Point | None = None
         self._curvature, self._peak_terms = np.zeros(problem.n), np.zeros(problem.n)
         self._least_size = np.zeros(problem.n)
+        # The largest second derivative seen: steps along a valley do not show the walls that bias a difference.
+        self._stiffness = np.zeros(problem.n)
         self._first_slope = 0.0
         self.allowed_violation = np.zeros(problem.m)  # of each row, at the latest point
         self._peak_row_scale = np.zeros(problem.m)
@@ -97,6 +100,7 @@ class OptimalityTest:
         # A variable that is held at a bound by far more than its error is not in doubt.
         blur = blur * np.where(np.abs(residual) > 10 * blur, measure.bound_slack, 1.0)
         trusted = largest(blur / measure.capped) <= TRUSTED_DIFFERENCES * self.tolerance and not self._is_blind(point)
+        trusted = trusted and not self._leans_on_flat_row(point, y)
         return Verdict(trusted, True, measure.error, residual, y, blurred=not trusted)
 
     def judge_at_limit(self, point: Point, y: Vector, tolerance: float) -> Verdict:
@@ -155,6 +159,8 @@ class OptimalityTest:
         length = float(work @ (step / size)) / (float(work.sum()) + TINY)
         if length > 1e3 * EPS:
             self._curvature = np.maximum(change / length, self._curvature * np.exp(-FORGETTING * length))
+            if point.errors:
+                self._stiffness = np.maximum(self._stiffness, self._curvature / size)
         elif not length and largest(step / size) > 1 / FORGETTING:
             self._curvature = np.zeros(step.size)
 
@@ -243,8 +249,17 @@ class OptimalityTest:
         error = self._rounding_error(point, y)
         for source in point.errors.values():
             if source.one_sided:
-                return error + 0.5 * self._curvature * source.steps / size
+                return error + 0.5 * np.maximum(self._curvature / size, self._stiffness) * source.steps
         return error
+
+    def _leans_on_flat_row(self, point: Point, y: Vector) -> bool:
+        """Whether a multiplier uses a slope as small as a forward step: curvature alone would give a flat row that."""
+        for k, source in point.errors.items():
+            if k and source.one_sided:
+                is_flat = row_maxima(point.blocks[k]) < FLAT
+                if np.count_nonzero(y[self.problem.rows[k - 1]][is_flat]):
+                    return True
+        return False
 
     def _is_blind(self, point: Point) -> bool:
         """Whether some variable has never been seen to matter: its steps may be far too short."""

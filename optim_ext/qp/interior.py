@@ -99,7 +99,6 @@ class Newton:
         self.qp, self.layout, self.system = qp, layout, system
         self.shift = 0.0  # added to H: it damps the steps, and leaves the solution where it is
         self.accuracy = accuracy
-        self.trust = 3.0
         self._softness = np.zeros(layout.m) if qp.softness is None else qp.softness
         self._limit = np.where(layout.is_equality, qp.row_lower, 0.0)
         self._cost = np.zeros(layout.row_of.size)
@@ -170,7 +169,7 @@ class Newton:
         reached = float((iterate.gap + primal * affine.gap) @ (iterate.dual + dual * affine.dual)) / iterate.gap.size
         mu = max(min(mean * min(reached / mean, 1.0) ** 3, most_mu), least_mu)
         # The second-order term describes the full step, so it counts for less when little of that is possible.
-        trust = min(1.0, self.trust * min(primal, dual))
+        trust = min(1.0, 1.2 * min(primal, dual))
         return self.direction(mu - trust * affine.gap * affine.dual), mu
 
     def centred(self, direction: Iterate, primal: float, dual: float, mu: float) -> Iterate:

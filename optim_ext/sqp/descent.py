@@ -21,7 +21,6 @@ from optim_ext.sqp.saddle import leave_saddle
 from optim_ext.sqp.scaling import Scaling, choose_scaling, choose_units
 from optim_ext.sqp.search import Search
 from optim_ext.sqp.step import Steps
-from optim_ext.sqp.tune import DEBUG, T
 
 COLD_MU, WARM_MU = 1.0, 1e-4
 MOST_UNTESTED = 5
@@ -50,18 +49,17 @@ class Descent:
 
     def run(self, is_warm: bool, memory: dict[str, Any]) -> Outcome:
         """``is_warm`` says that the start is near a solution; ``memory`` is that of an earlier solve, or empty."""
-        self._begin(T("warmmu", WARM_MU) if is_warm else self.monitor.settings.initial_barrier or T("mu0", COLD_MU), memory)
+        self._begin(WARM_MU if is_warm else self.monitor.settings.initial_barrier or COLD_MU, memory)
         try:
             return self._iterate()
         finally:  # a run that is cut short leaves its model too
-            scaling, model = self.scaling, self.curvature.saved()
-            self.monitor.memory = {"units": scaling.units, "rows": scaling.rows, "objective": scaling.objective, **model}
+            scales = {"units": self.scaling.units, "rows": self.scaling.rows, "objective": self.scaling.objective}
+            self.monitor.memory = scales | self.curvature.saved()
 
     def _iterate(self) -> Outcome:
         monitor, last = self.monitor, self.monitor.iterations + self.strategy.patience
         while True:
             verdict = monitor.judge(self.point, self.y)
-            if DEBUG: print(f"{monitor.iterations} f {self.point.f:.10g} viol {self.point.violation:.1e} feas {verdict.feasible} err {verdict.error:.1e} fac {monitor.backend.factorisations}")
             if verdict.optimal:
                 if self._leave_saddle():
                     continue
@@ -89,11 +87,13 @@ class Descent:
         self.curvature = Curvature(self.hessians, self.scaling, self.strategy.true_hessian, settings.memory)
         if memory:
             self.curvature.restore(memory)
-        radius = settings.initial_radius or (T("rad0", 2.0) if problem.small else T("radl", 10.0)) * max(1.0, largest(self.point.x / units))
+        radius = settings.initial_radius or (2.0 if problem.small else 10.0) * max(1.0, largest(self.point.x / units))
         # The first tube is as wide as the rows' change over a step of half a unit in every variable.
         jacobian = scaled(self.point.jacobian, self.scaling.rows, units)
-        tube = T("tube0", 0.3) * max(float((jacobian * jacobian).sum()), problem.m) ** 0.5
-        self.search = Search(problem, self.scaling, radius, tube, settings.initial_penalty or 1.0, settings.max_backtracks)
+        tube = 0.3 * max(float((jacobian * jacobian).sum()), problem.m) ** 0.5
+        self.search = Search(
+            problem, self.scaling, radius, tube, settings.initial_penalty or 1.0, settings.max_backtracks
+        )
         self.steps = self._new_steps(mu)
 
     def _take_step(self, verdict: Verdict) -> bool:
@@ -109,11 +109,11 @@ class Descent:
         y = scaling.user_multipliers(step.y)
         # That the model was convex says something of the solution only if it had the solution's multipliers.
         self._was_convex = step.is_convex and (self._is_linear or largest(y - self.y) <= 0.1 * largest(y))
-        if verdict.feasible and not step.mu and step.y.size and largest(step.p) < 1e-5:
-            # The point may be optimal already, and have lacked only the multipliers to show it.
-            if self.monitor.judge(point, y).optimal:
-                self.y = y
-                return True
+        # The point may be optimal already, and have lacked only the multipliers to show it.
+        is_near = verdict.feasible and y.size and not step.mu and largest(step.p) < 1e-5
+        if is_near and self.monitor.judge(point, y).optimal:
+            self.y = y
+            return True
         trial = search.along(point, step, self.steps)
         if trial is None:
             return False
@@ -140,7 +140,9 @@ class Descent:
         if ending is Restored.STUCK:
             return monitor.stalled() if monitor.latest.verdict.feasible else monitor.failed(Status.STALLED)
         self.search.restored_from(distance)
-        self._restart_steps(min(max(distance / 10, 1e-9), COLD_MU))
+        mu = min(max(distance / 10, 1e-9), COLD_MU)
+        self._move_inside(self.scaling.units, mu)
+        self.steps = self._new_steps(mu)
         return None
 
     def _review(self, verdict: Verdict) -> bool:
@@ -156,8 +158,7 @@ class Descent:
         if is_flat and verdict.feasible and self._passes_at_limit():
             return True
         slope = largest(point.gradient * scaling.units) * scaling.objective
-        if largest(point.x / scaling.units) > T("outgrown", OUTGROWN) or (verdict.error > 1e-3 and 0 < slope < T("faded", 1e-6)):
-            if DEBUG: print("==== drift")
+        if largest(point.x / scaling.units) > OUTGROWN or (verdict.error > 1e-3 and 0 < slope < 1e-6):
             self._begin(WARM_MU, {})
             self.monitor.judge(self.point, self.y)
         return False
@@ -186,10 +187,6 @@ class Descent:
         self.monitor.advance()
         return True
 
-    def _restart_steps(self, mu: float) -> None:
-        self._move_inside(self.scaling.units, mu)
-        self.steps = self._new_steps(mu)
-
     def _new_steps(self, mu: float) -> Steps:
         problem, y = self.problem, self.scaling.scaled_multipliers(self.y)
         if self.strategy.qp_solver == "active-set":
@@ -197,7 +194,7 @@ class Descent:
         if self.strategy.qp_solver == "o3d":
             return O3DSteps(self.monitor.backend, y, self._system, problem.small)
         # More inner steps save evaluations, and cost factorisations.
-        most_inner = T("inner", 1) if self.hessians.is_exact and not problem.small else T("innersmall", 4)
+        most_inner = 1 if self.hessians.is_exact and not problem.small else 4
         return BarrierSteps(self._system, mu, y, problem.keep_feasible, most_inner)
 
     def _move_inside(self, units: Vector, mu: float) -> None:

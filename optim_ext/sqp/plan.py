@@ -11,7 +11,6 @@ from optim_ext.problem.problem import Problem
 from optim_ext.problem.sizes import revise_typical_sizes
 from optim_ext.problem.status import Status
 from optim_ext.sqp.descent import Descent, Strategy
-from optim_ext.sqp.tune import DEBUG, T
 
 QP_SOLVERS = ("auto", "primal-dual", "o3d")
 
@@ -27,14 +26,12 @@ def solve(problem: Problem, start: Point, monitor: Monitor, qp_solver: str = "au
         elif origin == "best":
             point, y = monitor.best.point, monitor.best.verdict.y
             monitor.judge(point, y)
-        if DEBUG: print("====", strategy)
         descent = Descent(monitor, hessians, strategy, point, y)
         outcome = descent.run(origin != "start", warm.memory if warm and not turn else {})
         if outcome.status in (Status.SUCCESS, Status.UNBOUNDED):
             return outcome
         infeasible += [outcome] * (outcome.status is Status.INFEASIBLE)
         point, y = descent.point, descent.y
-        if not T("plan", 1): break
     if infeasible and not monitor.best.verdict.feasible:
         return min(infeasible, key=lambda outcome: outcome.point.violation)
     return monitor.failed(Status.STALLED)
@@ -48,7 +45,7 @@ def _strategies(monitor: Monitor, hessians: Hessians, qp_solver: str) -> Iterato
         first = "active-set" if problem.small and not problem.keep_feasible.any() else "primal-dual"
         second = "primal-dual"
     true_hessian = hessians.is_wanted or not problem.small
-    patience = T("pat", 50) + T("patn", 2) * problem.n if problem.small else 1000
+    patience = 50 + 2 * problem.n if problem.small else 1000
 
     yield Strategy(first, true_hessian, patience), "last" if monitor.settings.warm else "start"
     # New units, and a Hessian by differences where a model was used.

@@ -1,8 +1,8 @@
 """The restoration phase: when no step serves the objective and the rows together, reduce the violation alone.
 
-It minimises half the sum of the squares of the rows' scaled excesses within the bounds, by Levenberg and Marquardt's
-method. Each subproblem has soft rows, so it is always consistent. Where Gauss-Newton steps make slow progress, the
-rows' curvature joins the model, which also leads away from maxima and saddles of the violation.
+It minimises half the sum of the squares of the rows' scaled excesses within the bounds, by Gauss-Newton steps in a
+trust region. Each subproblem has soft rows, so it is always consistent. Where progress is slow, the rows'
+curvature joins the model, which also leads away from maxima and saddles of the violation.
 """
 
 from enum import Enum, auto
@@ -10,7 +10,7 @@ from enum import Enum, auto
 import numpy as np
 import scipy.sparse as sp
 
-from optim_ext.linalg.arrays import TINY, Matrix, Vector, absolute, largest, scaled, scattered, summed, to_dense
+from optim_ext.linalg.arrays import Matrix, Vector, absolute, largest, scaled, scattered, summed, to_dense
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.monitor import Monitor
@@ -18,7 +18,6 @@ from optim_ext.problem.point import Point
 from optim_ext.qp.primal_dual import solve_primal_dual
 from optim_ext.qp.program import QuadraticProgram
 from optim_ext.sqp.scaling import Scaling
-from optim_ext.sqp.tune import DEBUG, T
 
 STATIONARY = 1e-6  # the violation's gradient, relative to its terms
 MOST_REJECTIONS = 12
@@ -34,7 +33,7 @@ class Restoration:
     def __init__(self, monitor: Monitor, hessians: Hessians, scaling: Scaling) -> None:
         self._monitor, self._problem, self._hessians, self._scaling = monitor, monitor.problem, hessians, scaling
         self._system = KKTSystem(monitor.backend)
-        self._radius = T("rrad", 1.0)
+        self._radius = 1.0
 
     def distance(self, point: Point) -> float:
         return float(np.linalg.norm(self.excess(point)))
@@ -50,11 +49,12 @@ class Restoration:
             stationary = self._is_stationary(point)
             better = None if stationary else self._step(point, use_curvature=slow >= 2)
             if better is None and not stationary and self._problem.sharpen(point):
+                self._radius = 1.0
                 continue
             if better is None and (better := self._escape(point)) is None:
                 looks_least = stationary or self._is_stationary(point, 1e3 * STATIONARY)
                 return point, Restored.INFEASIBLE if looks_least and before > 1e-7 else Restored.STUCK
-            point, after = better, self.distance(better)
+            point, after, self._radius = better, self.distance(better), max(self._radius, 1e-8)
             slow += after > 0.8 * before
             monitor.advance()
             if monitor.judge(point, no_multipliers).feasible or after <= goal:
@@ -86,7 +86,7 @@ class Restoration:
             reach = self._radius * sizes
             limits = np.maximum(qp.lower, -reach) / distance, np.minimum(qp.upper, reach) / distance
             # Of the steps that do equally well, a little damping picks the shortest.
-            damping = scaled(identity, T("rdamp", 1e-3) * (distance / max(self._radius, T("rdr", 1.0) * distance)) ** 2 / sizes, 1 / sizes)
+            damping = scaled(identity, 1e-3 * (distance / max(self._radius, distance)) ** 2 / sizes, 1 / sizes)
             hessian = damping if curvature is None else summed([curvature, damping])
             soft = QuadraticProgram(
                 hessian, np.zeros(problem.n), *limits, qp.jacobian, *row_limits, softness=np.ones(problem.m)
@@ -97,12 +97,13 @@ class Restoration:
             if predicted > 0:
                 trial = problem.evaluate(point.x + distance * self._scaling.units * p)
                 ratio = (1 - (self.distance(trial) / distance) ** 2) / predicted if trial.is_finite else -1.0
-            if DEBUG: print(f"   resto dist {distance:.6e} rad {self._radius:.1e} pred {predicted:.1e} ratio {ratio:.2f} p {length:.1e}")
             if ratio > 1e-2 and problem.differentiate(trial):
-                self._radius = max(self._radius, 3 * length) if ratio > 0.5 else self._radius if ratio > 0.1 else length / 2
+                if ratio > 0.5:
+                    self._radius = max(self._radius, 3 * length)
+                elif ratio < 0.1:
+                    self._radius = length / 2
                 return trial if predicted > 1e-13 else None
             self._radius = min(self._radius, length) / 4 if predicted > 0 else self._radius / 10
-        self._radius = 1.0
         return None
 
     def _escape(self, point: Point) -> Point | None:

@@ -9,7 +9,8 @@ from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.sizes import sizes_from_slopes
 from optim_ext.qp.program import QuadraticProgram
-from optim_ext.sqp.tune import T
+
+SWAY = 3.0  # the most that a variable's slopes, which are a rough guide, may change its unit
 
 
 @dataclass(slots=True)
@@ -79,7 +80,6 @@ def choose_units(problem: Problem, point: Point) -> Vector:
         sizes = np.minimum(sizes, problem.domain.width)
         return np.maximum(np.minimum(1.0, 100 * sizes), sizes / 10)
     estimates = sizes_from_slopes(problem, point)
-    least = np.where(point.x == 0, sizes / T("span", 3.0), sizes)
-    most = np.where(point.x == 0, sizes * T("span", 3.0), sizes * T("lift", 3.0))
-    sizes = np.where(estimates > 0, np.minimum(np.maximum(estimates, least), most), sizes)
+    least = np.where(point.x == 0, sizes / SWAY, sizes)
+    sizes = np.where(estimates > 0, np.minimum(np.maximum(estimates, least), SWAY * sizes), sizes)
     return np.minimum(sizes, problem.domain.width)

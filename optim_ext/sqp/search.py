@@ -18,7 +18,6 @@ from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.sqp.scaling import Scaling
 from optim_ext.sqp.step import Step, Steps
-from optim_ext.sqp.tune import DEBUG, T
 
 SUFFICIENT = 1e-4  # the share of its predicted gain that a step must achieve
 THINNEST_TUBE = 1e-10
@@ -49,7 +48,9 @@ class Trial:
 
 
 class Search:
-    def __init__(self, problem: Problem, scaling: Scaling, radius: float, tube: float, penalty: float, most_trials: int) -> None:
+    def __init__(
+        self, problem: Problem, scaling: Scaling, radius: float, tube: float, penalty: float, most_trials: int
+    ) -> None:
         self._problem, self._scaling, self._most_trials = problem, scaling, most_trials
         self.radius, self._penalty = radius, penalty
         self.tube, self._first_tube = np.inf, tube  # the first step may widen it
@@ -60,10 +61,9 @@ class Search:
         """An acceptable, differentiated point along the step; or None."""
         forecast = self._forecast(point, step)
         self._adjust_tube(step, forecast.distance)
-        if DEBUG: print(f"   p {forecast.size:.2e} rad {self.radius:.1e} dist {forecast.distance:.2e} tube {self.tube:.1e} pen {self._penalty:.1e} slope {forecast.slope:.2e} y {largest(step.y):.1e} cvx {step.is_convex}")
         if forecast.slope > forecast.noise and forecast.closing <= 0:
             return None
-        length = first = min(1.0, T("over", 2.0) * self.radius / (forecast.size + TINY))
+        length = first = min(1.0, 2.0 * self.radius / (forecast.size + TINY))
         for _ in range(self._most_trials):
             if not step.mu and length * forecast.size < 1e-16:
                 break
@@ -71,7 +71,6 @@ class Search:
             accepted = trial if self._is_acceptable(trial, forecast) else None
             if accepted is None and length == first:
                 accepted = self._try_corrected(point, trial, forecast, steps)
-            if DEBUG: print(f"      len {length:.2e} rise {trial.rise:.2e} dist {trial.distance:.2e} {bool(accepted)} {bool(accepted and accepted is not trial)}")
             if accepted is not None and self._problem.differentiate(accepted.point):
                 self._conclude(accepted, forecast, is_whole=length == first)
                 return accepted
@@ -90,7 +89,7 @@ class Search:
         scaling, distance, forces = self._scaling, _norm(step.residual), np.abs(step.y)
         lagrangian = step.slope + float(step.y @ step.residual_change)
         closing = -float(step.residual @ step.residual_change)
-        self._penalty = max(self._penalty / T("pendecay", 4.0), T("penfloor", 1e-3) * float(forces.sum()) / max(forces.size, 1), TINY)
+        self._penalty = max(self._penalty / 4.0, 1e-3 * float(forces.sum()) / max(forces.size, 1), TINY)
         if closing > 0 and distance > 1e-14:
             margin = 0.0 if step.mu else 0.5 * max(step.curvature, 0.0)
             self._penalty = max(self._penalty, 2 * (lagrangian + margin) / closing)
@@ -168,9 +167,9 @@ class Search:
         """Updates the radius, from how the step's gain compares with the forecast."""
         taken, has_closed = trial.length * forecast.size, trial.distance < forecast.distance / 2
         if not is_whole:
-            self.radius = max(T("radcut", 2.0) * taken, self.radius / 10)
+            self.radius = max(2.0 * taken, self.radius / 10)
         elif has_closed or trial.rise <= 0.25 * trial.length * forecast.slope + forecast.noise:
-            self.radius = max(self.radius, T("radgrow", 4.0) * taken)
+            self.radius = max(self.radius, 4.0 * taken)
         is_untested = abs(trial.rise) <= forecast.noise and not (has_closed and forecast.distance > 1e-14)
         self.untested = self.untested + 1 if is_untested else 0
         self._last = trial, forecast

@@ -199,3 +199,30 @@ def test_a_variable_in_odd_units_that_starts_at_zero(unit, with_gradients):
     result = solve(lambda x: np.sum((x / units - [1, 2]) ** 2), [0.0, 0], jac=gradient, constraints=below)
     assert result.success
     np.testing.assert_allclose(result.x / units, [0.5, 1.5], atol=1e-5)
+
+
+@pytest.mark.parametrize("rows", ["sum", "squares"])
+def test_a_large_infeasible_problem_is_recognised_soon(rows):
+    arguments = chain(300)
+    if rows == "sum":
+        arguments["constraints"][1] = LinearConstraint(np.ones(300), -200, -200)  # the bounds allow -180
+    else:
+        arguments["constraints"].append(LinearConstraint(sp.eye_array(1, 300, k=7), 2, 3))
+    result = solve(**arguments, options={"linear_solver": "superlu"})
+    assert result.status is Status.INFEASIBLE and result.nit < 150
+    assert ("constraints[1]" if rows == "sum" else "constraints[2]") in result.message
+
+
+def test_a_large_unbounded_problem_says_so():
+    rising = LinearConstraint(sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(299, 300)), 0, 1)
+    derivatives = {"jac": lambda x: -np.ones(300), "hess": lambda x: sp.csr_array((300, 300))}
+    result = solve(lambda x: -x.sum(), np.zeros(300), {"linear_solver": "superlu"}, constraints=rising, **derivatives)
+    assert result.status is Status.UNBOUNDED
+
+
+def test_a_flat_row_does_not_pass_for_a_slope_by_forward_differences():
+    """At x[0] = 0 a forward difference gives the row a slope of 1e-8, which a huge multiplier could use."""
+    shifted = {"type": "ineq", "fun": lambda x: x[0] ** 2}
+    result = solve(lambda x: x[0] + (x[1] - 1) ** 2, [0.0, 0], bounds=[(-1, 1), (None, None)], constraints=shifted)
+    assert result.success
+    np.testing.assert_allclose(result.x, [-1, 1], atol=1e-5)

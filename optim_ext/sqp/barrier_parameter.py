@@ -1,0 +1,49 @@
+"""Steers the barrier parameter ``mu``: down as fast as Mehrotra's rule allows, but never far ahead of the problem."""
+
+from optim_ext.qp.interior import Iterate, Newton
+
+LEAST_MU, MOST_MU = 1e-13, 100.0
+FASTEST_FALL = 1e-2  # in one inner step
+# A shifted model takes short steps with ease, which is no sign that the solution is near.
+REAL_SHIFT, FASTEST_SHIFTED_FALL = 1e-4, 0.5
+# A few short steps in a row mean that the iterate came too close to the boundary too soon, and mu goes back up.
+SHORT_STEP, JAM, JAM_RISE = 0.1, 3, 5.0
+LONG_STEP, MOST_CORRECTORS = 0.8, 2
+
+
+class BarrierParameter:
+    def __init__(self, mu: float) -> None:
+        self.mu, self.floor = mu, LEAST_MU
+        self._short_steps = 0
+
+    def set_floor(self, newton: Newton, damping: float) -> None:
+        """The subproblem is only a model: solving it far better than the problem has been solved would jam the run."""
+        (dual_error, row_error), duals = newton.errors(), newton.iterate.dual
+        force = max(1.0, float(duals.sum()) / max(duals.size, 1))
+        error = min(max(dual_error / force, row_error, newton.iterate.mean_product()), 1.0)
+        floor = 0.03 * error if newton.shift > max(damping, REAL_SHIFT) else 1e-3 * error**1.5
+        self.floor = max(min(floor, self.mu), LEAST_MU)
+
+    def aim(self, newton: Newton) -> tuple[Iterate, float, float]:
+        """Sets ``mu``, and returns a corrected direction towards it with its primal and dual step lengths."""
+        fall = FASTEST_SHIFTED_FALL if newton.shift > REAL_SHIFT else FASTEST_FALL
+        least, most = max(self.floor, fall * self.mu), self.mu
+        if self._short_steps >= JAM:
+            least = most = min(JAM_RISE * self.mu, MOST_MU)
+            self._short_steps = 0
+        direction, self.mu = newton.predict_and_correct(least, most)
+        primal, dual = self.step_lengths(newton.iterate, direction)
+        for _ in range(MOST_CORRECTORS):
+            if min(primal, dual) > LONG_STEP:
+                break
+            centred = newton.centred(direction, primal, dual, self.mu)
+            lengths = self.step_lengths(newton.iterate, centred)
+            if lengths[0] * lengths[1] < 1.05 * primal * dual:
+                break
+            direction, (primal, dual) = centred, lengths
+        self._short_steps = self._short_steps + 1 if min(primal, dual) < SHORT_STEP else 0
+        return direction, primal, dual
+
+    def step_lengths(self, iterate: Iterate, direction: Iterate) -> tuple[float, float]:
+        """Steps may go nearer to the boundary as ``mu`` falls."""
+        return iterate.step_lengths(direction, max(0.95, 1 - max(self.mu, 1e-6)))
