@@ -24,7 +24,7 @@ class InverseHessian(LinearOperator):
     """The inverse of the objective's Hessian at a point, which is evaluated or differenced when first needed."""
 
     def __init__(self, problem: Problem, point: Point, session: Session) -> None:
-        self.dtype, self.shape = np.dtype(float), (problem.domain.full_size,) * 2
+        super().__init__(float, (problem.domain.full_size,) * 2)
         self._problem, self._point, self._session = problem, point, session
 
     def todense(self) -> Dense:
