@@ -57,7 +57,9 @@ def assert_solves(factor, matrix):
     for solution in expected, expected[:, :1], expected[:, 1]:
         rhs = matrix @ solution
         rhs.flags.writeable = False
-        np.testing.assert_allclose(factor.solve(rhs), solution, atol=1e-7, strict=True)
+        found = factor.solve(rhs)
+        assert found.shape == solution.shape
+        np.testing.assert_allclose(found, solution, atol=1e-7)
 
 
 @pytest.mark.parametrize("matrix", [banded(1), banded(200), full(200)], ids=["single", "banded", "full"])
