@@ -48,7 +48,7 @@ def require_finite(matrix: Matrix, what: str) -> None:
 
 def real_matrix(value: Any, shape: tuple[int, int], what: str, dense: bool = False) -> Matrix:
     """A dense or CSR copy of the given shape, or the operator itself. With ``dense``, a sparse matrix is filled in."""
-    if isinstance(value, np.ndarray | list | tuple) or not (sp.issparse(value) or isinstance(value, LinearOperator)):
+    if isinstance(value, np.ndarray) or not (sp.issparse(value) or isinstance(value, LinearOperator)):
         matrix = real_array(value, what)
     elif value.dtype.kind == "c":
         raise TypeError(f"{what} must be real numbers, not complex ones")
@@ -61,6 +61,8 @@ def real_matrix(value: Any, shape: tuple[int, int], what: str, dense: bool = Fal
         matrix.sum_duplicates()
     if matrix.shape == shape:
         return matrix
+    if shape == (1, *matrix.shape):  # a gradient
+        return matrix[None]
     if isinstance(matrix, np.ndarray) and matrix.squeeze().shape == tuple(side for side in shape if side != 1):
         return matrix.reshape(shape)
     wanted = f"({shape[1]},)" if shape[0] == 1 else shape

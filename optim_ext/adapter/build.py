@@ -98,6 +98,8 @@ def _wants_dense(options: Mapping[str, Any]) -> bool | None:
 
 def _first_rows(constraints: list[Constraint], domain: Domain) -> tuple[list[Vector], Vector, Vector, Mask]:
     """Each constraint's values at the start; and for all the rows, their limits and which to keep feasible."""
+    if not constraints:
+        return [], np.zeros(0), np.zeros(0), np.zeros(0, bool)
     start = domain.embed(domain.start)
     values, rows = {}, {}
     # The other functions must not be called until the rows that are to be kept feasible are known to be.
@@ -108,8 +110,7 @@ def _first_rows(constraints: list[Constraint], domain: Domain) -> tuple[list[Vec
         if np.count_nonzero(outside):
             raise ValueError(f"constraints[{i}] has keep_feasible set, but x0 violates its row {outside.argmax()}")
     order = range(len(constraints))
-    none = np.zeros(0), np.zeros(0), np.zeros(0, bool)
-    cl, cu, keep_feasible = (np.concatenate([none[part], *(rows[i][part] for i in order)]) for part in range(3))
+    cl, cu, keep_feasible = (np.concatenate([rows[i][part] for i in order]) for part in range(3))
     return [values[i] for i in order], cl, cu, keep_feasible
 
 

@@ -64,7 +64,7 @@ class Reporter:
     def _optimality(self, iterate: Outcome) -> float:
         """The largest entry of the Lagrangian's gradient, as trust-constr reports it."""
         residual = iterate.verdict.residual
-        if self._bounded:
+        if self._posed.problem.domain.is_bounded:
             residual = residual + self._monitor.test.bound_multipliers(iterate.point, residual)
         return largest(residual)
 
@@ -74,6 +74,8 @@ def _slsqp_multipliers(problem: Problem, y: Vector) -> Vector:
 
     The inequalities of a constraint that has equalities too come last.
     """
+    if not problem.m:
+        return np.zeros(0)
     is_equality, pushes = problem.cl == problem.cu, np.array([-y, y])
     limited = np.isfinite([problem.cl, problem.cu]) & ~is_equality
     ordered = sorted(problem.rows, key=lambda rows: np.count_nonzero(is_equality[rows]) > 0)

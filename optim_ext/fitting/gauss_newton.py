@@ -1,5 +1,6 @@
 """The subproblem of a smooth norm with bounds alone, which needs no QP solver: a damped Gauss-Newton step."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,10 @@ class GaussNewton(Model):
         super().__init__(monitor, x_scale, first_curvature)
         self._secant: Dense | None = self._remembered.get("secant")  # B, in the user's units
         self._is_corrected = bool(self._remembered.get("is_corrected", first_curvature))
-        self._system = KKTSystem(monitor.backend)
+
+    @cached_property
+    def _system(self) -> KKTSystem:
+        return KKTSystem(self.monitor.backend)
 
     def linearise(self, point: Point) -> None:
         super().linearise(point)
@@ -132,8 +136,11 @@ class GaussNewton(Model):
 
     def _on_face(self, p: Vector, free: Mask, radius: float) -> tuple[Vector, float]:
         """The best step that differs from ``p`` in the free variables only, and its damping."""
-        aim, residuals, linear = np.where(free, 0.0, p), self._residuals, None
-        if not np.count_nonzero(free):
+        moving, residuals, linear = np.count_nonzero(free), self._residuals, None
+        if moving == free.size:
+            return self._face(free).within(residuals, None, radius)
+        aim = np.where(free, 0.0, p)
+        if not moving:
             return aim, 0.0
         if np.count_nonzero(aim):
             residuals = residuals + self._matrix @ aim

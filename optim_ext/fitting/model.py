@@ -95,6 +95,8 @@ class Model(ABC):
     def target(self, scaled: Vector) -> Vector:
         """Where a scaled step leads. One that ends on a bound meets it exactly."""
         x = self.point.x + scaled / self.effects
+        if not self.problem.domain.is_bounded:
+            return x
         return np.where(scaled <= self.lower, self.problem.xl, np.where(scaled >= self.upper, self.problem.xu, x))
 
     def natural_radius(self) -> float:

@@ -23,8 +23,8 @@ def largest(values: Vector) -> float:
     """The infinity norm, which is 0 for no values and NaN if any is."""
     if not values.size:
         return 0.0
-    sizes = np.abs(values).ravel()
-    return float(sizes[sizes.argmax()])  # on short vectors argmax is four times as quick as max
+    sizes = np.abs(values)
+    return float(sizes.item(sizes.argmax()))  # on short vectors argmax is four times as quick as max
 
 
 def is_operator(matrix: Matrix) -> bool:
@@ -33,9 +33,9 @@ def is_operator(matrix: Matrix) -> bool:
 
 def is_finite(matrix: Matrix) -> bool:
     """Whether every entry is finite. An operator is taken on trust."""
-    if is_operator(matrix):
-        return True
-    return largest(matrix if isinstance(matrix, np.ndarray) else matrix.data) < np.inf
+    if isinstance(matrix, np.ndarray):
+        return largest(matrix) < np.inf
+    return is_operator(matrix) or largest(matrix.data) < np.inf
 
 
 def to_dense(matrix: Matrix) -> Dense:

@@ -155,16 +155,20 @@ class Differencer:
         """Moves each of ``columns`` in turn: the offsets after rounding, and a row of output changes for each."""
         domain, origin = self.domain, x[columns]
         moved = origin + offsets
-        moved = np.where(moved == origin, np.nextafter(origin, np.copysign(np.inf, offsets)), moved)
+        if np.count_nonzero(lost := moved == origin):
+            moved = np.where(lost, np.nextafter(origin, np.copysign(np.inf, offsets)), moved)
         moved = np.minimum(np.maximum(moved, domain.lower[columns]), domain.upper[columns])
-        allowed = np.ones(columns.size, bool)
-        if domain.guards:
-            allowed[:] = [domain.allows(point, self.function) for point in _each_moved(x, columns, moved)]
-        outputs = np.full((columns.size, values.size), np.nan)
-        outputs[allowed] = self.function.at_each(
-            _each_moved(domain.embed(x), domain.free[columns[allowed]], moved[allowed])
-        )
-        return moved - origin, outputs - values
+        return moved - origin, self._outputs(x, columns, moved) - values
+
+    def _outputs(self, x: Vector, columns: Indices, moved: Vector) -> Dense:
+        """A row for each of ``columns`` at its ``moved`` value: NaN where a guard forbids the call."""
+        domain, function = self.domain, self.function
+        if not domain.guards:
+            return function.at_each(_each_moved(domain.embed(x), domain.free[columns], moved))
+        allowed = np.array([domain.allows(point, function) for point in _each_moved(x, columns, moved)], bool)
+        outputs = np.full((columns.size, function.size), np.nan)
+        outputs[allowed] = function.at_each(_each_moved(domain.embed(x), domain.free[columns[allowed]], moved[allowed]))
+        return outputs
 
     def _clear_of_guards(self, x: Vector, values: Vector, steps: Vector) -> tuple[Vector, Vector]:
         """A nearby base point from which every variable can move one way or the other: in a corner, none can."""

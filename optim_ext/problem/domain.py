@@ -32,6 +32,7 @@ class Domain:
         self._template = np.minimum(np.maximum(start, lower), upper)
         self.start, self.lower, self.upper = self._template[is_free], lower[is_free], upper[is_free]
         self.width = self.upper - self.lower
+        self.is_bounded = bool(np.count_nonzero((self.lower > -np.inf) | (self.upper < np.inf)))
         # How small a change matters when a variable is near zero. Too low a guess is cheap to find out and too
         # high a one is not, so it is never above 1.
         self.typical = np.minimum(np.minimum(np.where(self.start == 0, 1.0, np.abs(self.start)), self.width), 1.0)
@@ -70,6 +71,8 @@ class Domain:
         """A point near ``x + offset`` at which every function may be called: ``x`` itself if none is found."""
         moved = x + offset
         target = self.clip(np.where((moved < self.lower) | (moved > self.upper), x - offset, moved))
+        if not self.guards:
+            return target
         pull = float(np.abs(offset).max() / max(np.abs(self.anchor - x).max(), 1e-300))
         while not self.allows(target):
             if pull > 1:

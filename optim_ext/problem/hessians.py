@@ -4,7 +4,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from optim_ext.linalg.arrays import EPS, Matrix, Sparse, Vector, is_finite, is_operator, largest, summed, to_dense
+from optim_ext.linalg.arrays import (
+    EPS,
+    Dense,
+    Matrix,
+    Sparse,
+    Vector,
+    is_finite,
+    is_operator,
+    largest,
+    summed,
+    to_dense,
+)
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import SMALL, Problem
 from optim_ext.problem.sparsity.hessian import SparseHessian
@@ -45,7 +56,7 @@ class Hessians:
         if n <= SMALL or self.problem.small:
             hessian = self._sum([to_dense(term) if is_operator(term) else term for term in terms.values()])
             if self._missing:
-                columns = np.column_stack([self._differenced_product(point, y, weight, unit) for unit in np.eye(n)])
+                columns = self._differenced_columns(point, self._missing_weights(point, y, weight))
                 hessian = (columns + columns.T) / 2 + (0.0 if hessian is None else to_dense(hessian))
         else:
             hessian = self._sum([term for term in terms.values() if not is_operator(term)])
@@ -62,8 +73,9 @@ class Hessians:
         n, given = self.problem.n, self.given(point, y, weight)
         terms = [] if given is None else [given]
         if self._missing:
+            weights = self._missing_weights(point, y, weight)
             terms.append(
-                LinearOperator((n, n), lambda v: self._differenced_product(point, y, weight, v.ravel()), dtype=float)
+                LinearOperator((n, n), lambda v: self._differenced_product(point, weights, v.ravel()), dtype=float)
             )
         return summed(terms) if terms else sp.csr_array((n, n))
 
@@ -71,7 +83,7 @@ class Hessians:
         full, terms = self.problem.domain.embed(point.x), {}
         for k in self._given:
             weights, hessian = self._weights(k, point, y, weight), self.problem.functions[k].hessian
-            if hessian is not None and weights.any():
+            if hessian is not None and np.count_nonzero(weights):
                 term = hessian(full, weights)
                 if self.problem.functions[k].update_hessian:
                     self._teach(k, point, y)
@@ -100,10 +112,30 @@ class Hessians:
     def _weights(self, k: int, point: Point, y: Vector, weight: float) -> Vector:
         return self.problem.weights_of(k, point, y) * (1.0 if k else weight)
 
-    def _differenced_product(self, point: Point, y: Vector, weight: float, direction: Vector) -> Vector:
+    def _missing_weights(self, point: Point, y: Vector, weight: float) -> dict[int, Vector]:
+        """Those of each function that has no Hessian, and is in the Lagrangian."""
+        return {k: weights for k in self._missing if np.count_nonzero(weights := self._weights(k, point, y, weight))}
+
+    def _reaches(self, x: Vector) -> Vector:
+        """For each variable, the length of which a difference step is the share ``_step``."""
+        domain = self.problem.domain
+        return np.minimum(domain.sizes(x), domain.width / (2 * self._step))
+
+    def _differenced_columns(self, point: Point, weights: dict[int, Vector]) -> Dense:
+        """The missing parts times each unit vector, as rows."""
+        domain, x, units = self.problem.domain, point.x, np.eye(point.x.size)
+        if domain.guards:
+            return np.array([self._differenced_product(point, weights, unit) for unit in units])
+        reach = 1 / self._reaches(x)
+        offsets = self._step / reach
+        signs = np.where(x + offsets > domain.upper, -1.0, 1.0)
+        changes = [self._gradient_change(point, weights, moved) for moved in domain.clip(x + units * (signs * offsets))]
+        return np.array(changes) * (signs * reach / self._step)[:, None]
+
+    def _differenced_product(self, point: Point, weights: dict[int, Vector], direction: Vector) -> Vector:
         """The missing parts times ``direction``. Components that would leave the bounds are differenced backwards."""
         domain, x = self.problem.domain, point.x
-        reach = largest(direction / np.minimum(domain.sizes(x), domain.width / (2 * self._step)))
+        reach = largest(direction / self._reaches(x))
         if not reach > 0:
             return np.zeros(x.size)
         offset = direction * (self._step / reach)
@@ -113,13 +145,11 @@ class Hessians:
             if part.any():
                 if not domain.allows(domain.clip(x + part)):
                     sign, part = -sign, -part
-                product += sign * self._gradient_change(point, y, weight, domain.inward(x, part))
+                product += sign * self._gradient_change(point, weights, domain.inward(x, part))
         return product * (reach / self._step)
 
-    def _gradient_change(self, point: Point, y: Vector, weight: float, x: Vector) -> Vector:
-        problem, change = self.problem, np.zeros(x.size)
-        for k in self._missing:
-            weights = self._weights(k, point, y, weight)
-            if weights.any():
-                change += weights @ problem.jacobian_of(k, x) - weights @ point.blocks[k]
+    def _gradient_change(self, point: Point, weights: dict[int, Vector], x: Vector) -> Vector:
+        change = np.zeros(x.size)
+        for k, factors in weights.items():
+            change += factors @ self.problem.jacobian_of(k, x) - factors @ point.blocks[k]
         return change

@@ -90,7 +90,7 @@ class Problem:
     def assemble(self, x: Vector, values: Sequence[Vector]) -> Point:
         """The point at which the functions have these values."""
         outputs = values[0]
-        c = values[1] if len(values) == 2 else np.concatenate([outputs[:0], *values[1:]])
+        c = stacked(values[1:]) if self.constraints else np.zeros(0)
         f = float(outputs[0]) if self.norm is None else self.norm.value(outputs)
         violation = largest(self.excess(c)) if self.m else 0.0
         finite = abs(f) < np.inf and violation < np.inf and (self.norm is None or is_finite(outputs))
@@ -123,7 +123,7 @@ class Problem:
         point.given_blocks, point.blocks, point.errors, point.output_jacobian = blocks, shaped, errors, shaped[0]
         point.jacobian = stacked(shaped[1:]) if self.constraints else self._no_rows
         if self.norm is None:
-            point.weights, point.gradient = np.ones(1), shaped[0][0]
+            point.weights, point.gradient = np.array([1.0]), shaped[0][0]
         else:
             point.reweigh(self.norm.weights(point.outputs))
         return True

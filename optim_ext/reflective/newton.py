@@ -1,6 +1,7 @@
 """Solves the scaled Newton equations, or finds negative curvature, in the way that suits the Hessian's form."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,11 +50,15 @@ class NewtonSolver:
     """Tries conjugate gradients on a large matrix, and factors it from the moment that would have been cheaper."""
 
     def __init__(self, size: int, backend: Backend, small: bool) -> None:
-        self.small, self._backend, self._factoriser = small, backend, Factoriser(size, backend)
+        self.small, self._backend, self._size = small, backend, size
         self.accuracy = 0.0  # the relative residual at which conjugate gradients stop
         self._factors = backend.choice not in ("auto", "cg")
         self._most_iterations = 2 * size + 20
         self._lift = 0.0  # that last made an indefinite matrix definite
+
+    @cached_property
+    def _factoriser(self) -> Factoriser:
+        return Factoriser(self._size, self._backend)
 
     def solve(self, system: System) -> Subspace:
         """The subspace of the gradient and either the Newton step or a direction of negative curvature."""

@@ -68,6 +68,6 @@ class Units:
 def guess_units(domain: Domain, point: Point) -> Vector:
     """Units from the sizes of the variables and of the gradient alone. Only gross differences are believed."""
     units = Units(domain).balanced(point, np.zeros(point.x.size))
-    mean = np.exp(np.log(units).mean())
+    mean = np.exp(np.log(units).sum() / units.size)
     gross = (units > ALIKE * mean) | (units < mean / ALIKE)
-    return units if gross.mean() > MANY else np.where(gross, units, mean)
+    return units if np.count_nonzero(gross) / units.size > MANY else np.where(gross, units, mean)
