@@ -20,7 +20,7 @@ from optim_ext.problem.problem import SMALL, Norm, Problem
 NormChoice = Callable[[Mapping[str, Any], int], Norm | None]  # from the options and the number of outputs of fun
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Arguments:
     """What ``minimize`` hands a method, as the user wrote it."""
 
@@ -35,7 +35,7 @@ class Arguments:
     callback: Any = None
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Posed:
     problem: Problem
     start: Point  # finite, and not yet differentiated

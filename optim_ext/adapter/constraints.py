@@ -15,7 +15,7 @@ from optim_ext.linalg.arrays import Mask, Vector
 from optim_ext.problem.function import Function
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Constraint:
     """A function with its limits as the user wrote them: they can be checked once a call has shown its size."""
 

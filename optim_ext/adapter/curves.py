@@ -14,7 +14,7 @@ from optim_ext.adapter.fits import read_sides
 from optim_ext.linalg.arrays import Dense, Mask, Matrix, Vector, largest
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Curve:
     """A model with its data. It pickles if they do."""
 

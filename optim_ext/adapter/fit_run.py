@@ -39,7 +39,7 @@ STATUS_NUMBERS = {  # SciPy's as far as it has them
 }
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class _Bound:
     """A function with its extra arguments, which pickles if they do. Its result must be a vector."""
 

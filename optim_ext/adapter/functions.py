@@ -17,7 +17,7 @@ SCHEMES = ("2-point", "3-point", "cs")
 UNKNOWN_SIZE = -1  # until the first call
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Wrapping:
     """What wrapping any function of one problem needs to know."""
 

@@ -13,7 +13,7 @@ class WorkerTraceback(Exception):
     """The cause of an exception from another process: its text is the traceback there."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Raised:
     """Stands in for the value of a call that raised."""
 

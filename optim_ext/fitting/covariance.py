@@ -19,7 +19,7 @@ DEPENDENT = 1e-7  # active rows of unit length are dependent if a singular value
 RESOLVED = 30.0  # a singular value must be this many times its own error to give a variance worth reporting
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Covariance:
     matrix: Dense | None  # over all the user's variables; None if the data do not determine them
     free_directions: int

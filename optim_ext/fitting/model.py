@@ -17,7 +17,7 @@ LEAST_EFFECT = 0.3  # changing a variable by its own size counts as at least thi
 OPERATOR_PROBES = 8
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Step:
     """A solution of the subproblem."""
 

@@ -27,7 +27,7 @@ MOST_UNTESTED = 3  # steps in a row whose gain is below the noise, and not falli
 WANDERING, WANDERING_CUT = 2, 1e-2  # this many of those suggest drift along a direction that only noise drives
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Trials:
     """Counts the points at which the functions are evaluated other than for differences, the start included."""
 

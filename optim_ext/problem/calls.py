@@ -20,7 +20,7 @@ class _Escaping(BaseException):
     """Carries a user's ``StopIteration`` past our iterators, which would swallow it or turn it into another error."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Session:
     """What all the calls of one solve share. They are made within ``with session:``."""
 
@@ -40,7 +40,7 @@ class Session:
             raise error.args[0] from error.args[0].__cause__
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class WithArguments:
     """A function with its extra arguments, in a form that pickles if they do."""
 

@@ -8,7 +8,7 @@ from optim_ext.linalg.arrays import Indices, Matrix, Vector, submatrix
 from optim_ext.problem.function import Function
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Guard:
     """Rows that must hold wherever the other functions are called. Its other rows have infinite limits here."""
 

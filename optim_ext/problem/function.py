@@ -9,7 +9,7 @@ from optim_ext.linalg.arrays import Dense, Matrix, Sparse, Vector
 from optim_ext.problem.calls import Call
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Function:
     """A vector function of all the user's variables, fixed ones included. A scalar objective has one output."""
 

@@ -9,7 +9,7 @@ from optim_ext.linalg.arrays import Matrix, Vector
 _UNSET = np.zeros(0)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class DifferenceError:
     """What limits the accuracy of one function's differenced Jacobian at a point."""
 
@@ -19,7 +19,7 @@ class DifferenceError:
     blind: Vector | None = None  # marks variables whose steps have never been seen to change an output
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False, repr=False)
 class Point:
     """In the user's units, over the free variables. ``Problem.differentiate`` fills in the fields after ``c``."""
 

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from optim_ext.linalg.arrays import Dense, Mask, Matrix, Sparse, Vector, row_indices, scaled, submatrix, with_data
 from optim_ext.linalg.cg import conjugate_gradients
@@ -159,6 +158,8 @@ class _Block:
 
 def _factor_flops(matrix: Sparse) -> float:
     """An estimate from the fronts of a breadth-first ordering, which is far cheaper than a symbolic factorisation."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import, and only large problems need it
+
     counts = np.diff(matrix.indptr)
     sparse = np.flatnonzero(counts <= 10 * np.sqrt(counts.size))
     dense_rows = counts.size - sparse.size

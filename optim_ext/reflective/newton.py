@@ -23,7 +23,7 @@ CHEAP_FACTOR = 30.0  # in products: conjugate gradients are not worth trying aga
 TRIAL_SHARE = 0.25  # of a factorisation's cost: what conjugate gradients may spend on the first system
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class System:
     """``M s = -gradient`` with ``M = D H D + diag(shift)``. A variable whose scale is zero does not move."""
 

@@ -20,7 +20,7 @@ AT_NEAR_BOUND = np.array([-1.0, -2.0])
 AT_FAR_BOUND = np.array([0.0, 1.0])
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class BoxModel:
     """``q(s) = g's + s'Hs/2`` for ``low <= s <= high``, a box that holds zero."""
 

@@ -33,7 +33,7 @@ SADDLE = 1e-7  # negative curvature counts from this share of the greatest diago
 DAMPED = 1e-4  # the diagonal term spoils a Newton step when it is above this share of the Hessian's own
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Step:
     vector: Vector
     value: float  # of the model
@@ -175,7 +175,7 @@ def _lower(step: Step, other: Step) -> Step:
     return other if other.value < step.value or not step.value < 0 else step
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Face:
     moves: Vector | None  # of the held variables; None if they stay where they are
     scale: Vector

@@ -20,7 +20,7 @@ def eigen(matrix: Dense) -> tuple[Vector, Dense]:
     return lapack.dsyevd(matrix)[:2]
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Spectrum:
     """The problem in the eigenvectors of ``M`` within the subspace, in which it separates."""
 

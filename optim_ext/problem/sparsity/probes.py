@@ -28,7 +28,7 @@ SUSPECTS_TRIED = 3
 Evaluate: TypeAlias = Callable[[Iterable[Vector]], Iterable[Vector]]  # the outputs at each point; NaN if there are none
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Response:
     """How a vector function changes when some of the variables take their steps from ``x``."""
 
