@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 from optim_ext.linalg.arrays import Dense, Matrix
 from optim_ext.problem.calls import Session
 from optim_ext.problem.hessians import Hessians
-from optim_ext.problem.point import Point
+from optim_ext.problem.point import NO_ROWS, Point
 from optim_ext.problem.problem import SMALL, Problem
 from optim_ext.problem.status import Stop
 
@@ -65,17 +65,17 @@ class InverseHessian(LinearOperator):
 
 
 def _hessian_at(problem: Problem, last: Point) -> Matrix:
-    objective, no_rows = problem.objective, np.zeros(0)
+    objective = problem.objective
     assert objective.value is not None
     objective.value.limit = np.inf
     if objective.update_hessian:  # the user's model of the Hessian is not the Hessian
         objective.hessian = objective.update_hessian = None
     point = problem.evaluate(last.x)
-    if not (point.is_finite and problem.differentiate(point)) or abs(point.f - last.f) > problem.noise(point, no_rows):
+    if not (point.is_finite and problem.differentiate(point)) or abs(point.f - last.f) > problem.noise(point, NO_ROWS):
         raise RuntimeError("hess_inv is evaluated when first used, but fun has changed since the run ended")
     problem.sharpen(point)
     hessians = Hessians(problem)
-    if problem.n > SMALL and (hessian := hessians.matrix(point, no_rows)) is not None:
+    if problem.n > SMALL and (hessian := hessians.matrix(point, NO_ROWS)) is not None:
         return hessian
-    operator = hessians.operator(point, no_rows)  # differenced both ways, since inverting magnifies the error
+    operator = hessians.operator(point, NO_ROWS)  # differenced both ways, since inverting magnifies the error
     return np.array([operator @ unit - operator @ -unit for unit in np.eye(problem.n)]).reshape(2 * [problem.n]) / 2

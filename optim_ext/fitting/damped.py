@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
 from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Matrix, Vector
+from optim_ext.linalg.dense import eigen
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.qp.working_set import HELD
 
@@ -40,7 +41,7 @@ class Spectral:
 
     def __init__(self, matrix: Dense, gram: Dense, correction: Dense | None) -> None:
         self._matrix, self._left, self._damping = matrix, None, 0.0
-        self._values, self._basis, _ = lapack.dsyevd(gram if correction is None else gram + correction)
+        self._values, self._basis = eigen(gram if correction is None else gram + correction)
         if correction is None and not self._values[0] > WELL_CONDITIONED * self._values[-1]:
             left, singular, right, _ = lapack.dgesvd(matrix, full_matrices=0)
             kept = np.flatnonzero(singular > 10 * EPS * singular[0])[::-1]

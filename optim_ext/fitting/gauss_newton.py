@@ -12,11 +12,10 @@ from optim_ext.fitting.norms import Squares
 from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Vector, is_operator, largest
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.problem.monitor import Monitor
-from optim_ext.problem.point import Point
+from optim_ext.problem.point import NO_ROWS, Point
 
 MOST_FACES = 20
 SLOW_FALL = 0.2  # while a step takes more than this share off the objective, Gauss-Newton needs no correction
-_NO_ROWS = np.zeros(0)
 
 
 class GaussNewton(Model):
@@ -59,7 +58,7 @@ class GaussNewton(Model):
             self._system.load(sp.csr_array((self.problem.n,) * 2), self._matrix, stiff=False)
         # A residual is a small difference of large terms, and has their rounding error.
         terms = float(point.weights @ point.weights) ** 0.5 * float(self.columns @ np.abs(point.x))
-        self.noise = EPS * (10 * abs(point.f) + 2 * terms) + self._noise_in(point.weights, _NO_ROWS)
+        self.noise = EPS * (10 * abs(point.f) + 2 * terms) + self._noise_in(point.weights, NO_ROWS)
 
     def step(self, radius: float) -> Step:
         """Minimises on one face of the box after another. The model falls from each to the next."""
@@ -75,7 +74,7 @@ class GaussNewton(Model):
             free = free & ~stopped
         change = self._matrix @ p
         weights = self._weighed(self._residuals + change)
-        return Step(p, self.length(p), self._gain(p, change), weights, _NO_ROWS, damping > 0)
+        return Step(p, self.length(p), self._gain(p, change), weights, NO_ROWS, damping > 0)
 
     def corrected(self, step: Step, tried: Vector, trial: Point) -> tuple[Vector, float] | None:
         if not (trial.is_finite and np.count_nonzero(self._free)):

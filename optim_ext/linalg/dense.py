@@ -6,13 +6,17 @@ from scipy.linalg import lapack
 from optim_ext.linalg.arrays import Dense, Vector
 
 
+def eigen(matrix: Dense) -> tuple[Vector, Dense]:
+    """Ascending eigenvalues and their vectors."""
+    return lapack.dsyevd(matrix)[:2]
+
+
 class DenseCholesky:
     """``L L'`` from the lower triangle. ``solve`` needs ``definite`` to be true."""
 
     def __init__(self, matrix: Dense) -> None:
         self.lower, info = lapack.dpotrf(matrix, lower=1, clean=0)
         self.definite = info == 0 and bool(self.lower[-1, -1] < np.inf)  # some builds let a NaN through
-        self.failed_column = info - 1
 
     def solve(self, rhs: Vector) -> Vector:
         return lapack.dpotrs(self.lower, rhs, lower=1)[0]

@@ -6,6 +6,7 @@ import numpy as np
 
 from optim_ext.linalg.arrays import Matrix, Vector
 
+NO_ROWS = np.zeros(0)  # the multipliers of a problem without constraints
 _UNSET = np.zeros(0)
 
 

@@ -4,9 +4,8 @@ import numpy as np
 
 from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.problem.noise import measure_noise
-from optim_ext.problem.point import Point
+from optim_ext.problem.point import NO_ROWS, Point
 from optim_ext.problem.problem import Problem
-from optim_ext.reflective.models import NO_ROWS
 from optim_ext.reflective.region import POOR
 
 MOST_IDLE_STEPS = 5  # too small to test, and without effect on the optimality error

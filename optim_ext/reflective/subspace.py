@@ -5,19 +5,14 @@ from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
-from scipy.linalg import lapack
 
 from optim_ext.linalg.arrays import EPS, TINY, Dense, Vector, largest
+from optim_ext.linalg.dense import eigen
 
 RADIUS_TOLERANCE = 1e-2
 MOST_SECULAR_STEPS = 50
 INDEPENDENT = 1e-10  # a direction with less than this share outside the span of the others adds only rounding error
 NEGATIVE = 1e-10  # an eigenvalue counts as negative below this share of the largest
-
-
-def eigen(matrix: Dense) -> tuple[Vector, Dense]:
-    """Ascending eigenvalues and their vectors, without the overhead of ``eigh``."""
-    return lapack.dsyevd(matrix)[:2]
 
 
 @dataclass(slots=True, eq=False, repr=False)

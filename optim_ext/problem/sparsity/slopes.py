@@ -12,8 +12,7 @@ from functools import partial
 import numpy as np
 
 from optim_ext.linalg.arrays import EPS, TINY, Indices, Matrix, Vector, absolute
-from optim_ext.linalg.pattern import entry_keys as entry_keys
-from optim_ext.linalg.pattern import same_pattern as same_pattern
+from optim_ext.linalg.pattern import entry_keys, same_pattern
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.sparsity.colouring import Colouring
