@@ -43,6 +43,7 @@ class Settings:
     """The options that all methods share."""
 
     tolerance: float = TOLERANCE
+    is_tolerance_given: bool = False
     limit_tolerance: float = LIMIT_FACTOR * TOLERANCE
     feasibility_tolerance: float = FEASIBILITY_TOLERANCE
     maxiter: float = 3000

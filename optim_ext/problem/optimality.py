@@ -29,7 +29,7 @@ LEAST_CAP = 1e-6  # the cap leaves this share of the scale, so that the toleranc
 FORGETTING = 300.0  # curvature seen earlier fades by exp(-FORGETTING * relative step)
 TRUSTED_DIFFERENCES = 100.0  # times the tolerance: differences with a larger error must be sharpened
 WORST_NOISE = 1e-2  # of the scale: beyond this, noise leaves nothing that could be called optimal
-EXORBITANT = 1e4  # multipliers whose terms are this many times the cap belong to rows that are nearly dependent
+DWARFING, EXORBITANT = 1e2, 1e4  # the multipliers' terms beside the gradient, as the active rows become dependent
 FLAT = 1e-5  # a slope, in the user's units
 PROBE_STEP = 1e-4
 
@@ -68,7 +68,7 @@ class OptimalityTest:
         self._least_size = np.zeros(problem.n)
         # The largest second derivative seen: steps along a valley do not show the walls that bias a difference.
         self._stiffness = np.zeros(problem.n)
-        self._first_slope = 0.0
+        self._first_slope = self._first_gain = 0.0
         self.allowed_violation = np.zeros(problem.m)  # of each row, at the latest point
         self._peak_row_scale = np.zeros(problem.m)
         self._first_row_scale: Vector | None = None
@@ -82,6 +82,7 @@ class OptimalityTest:
         residual = point.lagrangian_gradient(y)
         if self._previous is None:
             self._least_size, self._first_slope = 1e-7 * self.problem.domain.typical, largest(point.gradient)
+            self._first_gain = largest(point.gradient * self.problem.domain.sizes(point.x))
             self._unit = np.maximum(self.problem.domain.typical, 1.0)
         self._least_size = np.maximum(self._least_size, np.minimum(np.abs(point.x), self._unit))
         size = np.maximum(np.abs(point.x), self._least_size)
@@ -99,8 +100,8 @@ class OptimalityTest:
             return Verdict(False, True, measure.error, residual, y)
         # A variable that is held at a bound by far more than its error is not in doubt.
         blur = blur * np.where(np.abs(residual) > 10 * blur, measure.bound_slack, 1.0)
-        trusted = largest(blur / measure.capped) <= TRUSTED_DIFFERENCES * self.tolerance and not self._is_blind(point)
-        trusted = trusted and not self._leans_on_flat_row(point, y)
+        trusted = largest(blur / measure.capped) <= TRUSTED_DIFFERENCES * self.tolerance
+        trusted = trusted and not (self._is_blind(point) or self._leans_on_flat_row(point, y))
         return Verdict(trusted, True, measure.error, residual, y, blurred=not trusted)
 
     def judge_at_limit(self, point: Point, y: Vector, tolerance: float) -> Verdict:
@@ -133,11 +134,13 @@ class OptimalityTest:
         feasible = self._is_feasible(point, measure.row_scale, row_noise + self._known_row_noise(point), at_limit=True)
 
         blur = 2 * (noise + self._difference_error(point, y, size)) + 100 * EPS * measure.scale
-        ceiling = max(1.0, largest(point.gradient), 1e-3 * self._first_slope) + 1e-3 * abs(point.f) / size
+        cap = max(1.0, largest(point.gradient))
+        ceiling = max(cap, 1e-3 * self._first_slope) + 1e-3 * abs(point.f) / size
         blur = np.minimum(blur, (1e-5 if measure.is_exorbitant else WORST_NOISE) * np.minimum(measure.scale, ceiling))
         # A variable that is close to its bound has nothing left to give if that would be lost in the rounding.
         spent = (measure.bound_slack < 1e-2) & (measure.misfit * size < 1e4 * EPS * measure.objective_scale)
-        within = (measure.misfit <= tolerance * measure.capped + blur) | spent
+        allowed = np.maximum(tolerance * np.minimum(measure.scale, cap), self.tolerance * measure.capped)
+        within = (measure.misfit <= allowed + blur) | spent
         optimal = feasible and measure.gap <= tolerance and bool(within.all())
         return Verdict(optimal, feasible, measure.error, residual, y, noisy=optimal and measure.error > tolerance)
 
@@ -179,29 +182,30 @@ class OptimalityTest:
         own, misfit, cap = terms + self._curvature, np.abs(residual), max(1.0, largest(slope))
         objective_scale = largest(own * size)
         whole = objective_scale / np.maximum(size, self._unit)
+        bound_slack = self._bound_slack(point.x, residual, size) if self._is_bounded else 1.0
         gap, is_exorbitant, row_scale = 0.0, False, y
         if problem.m:
             magnitude = _Magnitude(point.jacobian)
             row_scale = magnitude.times(np.maximum(size, 1e-3 * problem.domain.typical))
-            # Multipliers that are huge and cancel prove nothing, so their terms count only up to a point.
             row_terms = magnitude.weighted(y)
-            own, excess = own + np.minimum(row_terms, 1e3 * whole), largest(row_terms) / cap
-            if excess > EXORBITANT:  # unless a variable's tiny unit makes it seem so
-                sizes = problem.domain.sizes(point.x)
-                excess = min(excess, largest(row_terms * sizes) / (largest(slope * sizes) + TINY))
-            is_exorbitant, gap = excess > EXORBITANT, EPS * excess  # in the end, rounding alone could balance them
+            own = own + np.minimum(row_terms, 1e3 * whole)  # huge multipliers that cancel prove nothing
+            # Terms that dwarf the gradient inflate the curvature too, so then slacks are held to the gradient alone.
+            gain = max(largest(terms * size), 1e-3 * self._first_gain)
+            dwarfing = largest(row_terms * np.maximum(size, problem.domain.typical)) / (gain + TINY)
+            worth = (min(objective_scale, 10 * gain) if dwarfing > DWARFING else objective_scale) + TINY
             if self._has_inequalities:
                 slack = np.where(y > 0, problem.cu - point.c, point.c - problem.cl) - 100 * EPS * row_scale
                 slack = np.minimum(np.maximum(slack, 0.0), row_scale)
                 misfit = np.maximum(misfit, magnitude.weighted(y * slack / (row_scale + TINY)))
-                gap = max(
-                    gap, largest(y * slack) / ((largest(slope * size) if is_exorbitant else objective_scale) + TINY)
-                )
-        bound_slack = self._bound_slack(point.x, residual, size) if self._is_bounded else 1.0
+                gap = largest(y * slack) / worth
+            if dwarfing > DWARFING:
+                pull, excess = np.abs(residual) * size, min(dwarfing, largest(row_terms) / cap)
+                held = largest((pull * bound_slack)[pull > DWARFING * gain]) / worth
+                is_exorbitant, gap = excess > EXORBITANT, max(gap, held, EPS * excess)  # or rounding could balance them
         self._peak_terms = np.maximum(self._peak_terms, own)
         scale = own + np.minimum(np.maximum(self._peak_terms, LEAST_SHARED_SCALE * whole), SHARED_SCALE * whole) + TINY
         capped = np.minimum(scale, cap)
-        if is_exorbitant:  # the curvature is then the multipliers' too
+        if is_exorbitant:
             scale = capped
         elif LEAST_CAP * self._first_slope > cap:
             capped = np.maximum(capped, LEAST_CAP * np.minimum(scale, self._first_slope))

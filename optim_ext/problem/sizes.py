@@ -5,7 +5,7 @@ Its slopes do: its size is about the change in it that would alter some function
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Vector, largest
+from optim_ext.linalg.arrays import Dense, Vector, largest
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 
@@ -15,16 +15,8 @@ RUNG = 100.0
 
 def sizes_from_slopes(problem: Problem, point: Point) -> Vector:
     """An estimate for each variable of a small problem, no less than ``|x|``; and 0 where there is no clue."""
-    slopes, levels = np.abs(np.concatenate([point.gradient[None], point.jacobian])), _levels(problem, point)
-    known = estimates = np.abs(point.x)
-    for _ in range(3):  # a size that is found gives a size to the other rows that its variable is in
-        magnitudes = np.maximum(levels, (slopes * known).max(axis=1))
-        shares = (slopes / np.where(magnitudes > 0, magnitudes, np.inf)[:, None]).max(axis=0)
-        estimates = np.where(shares > 0, 1 / shares, known)
-        if np.count_nonzero(estimates) in (np.count_nonzero(known), estimates.size):
-            break
-        known = np.where(known > 0, known, estimates)
-    return estimates
+    shares = _shares(problem, point).max(axis=0)
+    return np.where(shares > 0, 1 / shares, np.abs(point.x))
 
 
 def revise_typical_sizes(problem: Problem, start: Point) -> None:
@@ -32,15 +24,32 @@ def revise_typical_sizes(problem: Problem, start: Point) -> None:
     domain = problem.domain
     if not problem.small or np.count_nonzero(start.x) == problem.n:
         return
-    sizes = np.minimum(sizes_from_slopes(problem, start), domain.width)
-    suspects = ((start.x == 0) & (sizes > 0) & (np.abs(np.log(sizes / domain.typical)) > np.log(GROSS))).nonzero()[0]
-    revised = False
-    for j in suspects:
-        size = sizes[j] if sizes[j] < domain.typical[j] else _confirmed(problem, start, j, sizes[j])
-        if size != domain.typical[j]:
-            domain.typical[j], revised = size, True
-    if revised and start.errors:
+    shares, before = _shares(problem, start), domain.typical.copy()
+    strongest = shares.max(axis=0) * domain.typical
+    for j in ((start.x == 0) & (strongest > 0) & (np.abs(np.log(strongest)) > np.log(GROSS))).nonzero()[0]:
+        if strongest[j] < 1:
+            domain.typical[j] = _confirmed(problem, start, j, min(before[j] / strongest[j], domain.width[j]))
+            continue
+        # One function may be small by chance, so most of those that the variable is in must agree.
+        opinions = np.sort(shares[shares[:, j] > 0, j])
+        if (share := opinions[(opinions.size - 1) // 2]) * before[j] > GROSS:
+            domain.typical[j] = 1 / share
+    if start.errors and not np.array_equal(domain.typical, before):
         problem.differentiate(start)
+
+
+def _shares(problem: Problem, point: Point) -> Dense:
+    """The slopes of the objective and of each row, relative to that function's size."""
+    slopes, levels = np.abs(np.concatenate([point.gradient[None], point.jacobian])), _levels(problem, point)
+    known = np.abs(point.x)
+    for _ in range(3):  # a size that is found gives a size to the other rows that its variable is in
+        magnitudes = np.maximum(levels, (slopes * known).max(axis=1))
+        shares = slopes / np.where(magnitudes > 0, magnitudes, np.inf)[:, None]
+        if np.count_nonzero(magnitudes) == magnitudes.size:
+            break
+        strongest = shares.max(axis=0)
+        known = np.where((known == 0) & (strongest > 0), 1 / strongest, known)
+    return shares
 
 
 def _levels(problem: Problem, point: Point) -> Vector:

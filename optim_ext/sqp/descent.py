@@ -70,6 +70,8 @@ class Descent:
                 return monitor.failed(Status.STALLED)
             if monitor.iterations >= self._next_review and self._review(verdict):
                 return monitor.succeeded()
+            if self._is_barrier_swamped(verdict):
+                self._rescale(COLD_MU)
             if not self._take_step(verdict) and (outcome := self._recover()):
                 return outcome
 
@@ -110,7 +112,7 @@ class Descent:
         # That the model was convex says something of the solution only if it had the solution's multipliers.
         self._was_convex = step.is_convex and (self._is_linear or largest(y - self.y) <= 0.1 * largest(y))
         # The point may be optimal already, and have lacked only the multipliers to show it.
-        is_near = verdict.feasible and y.size and not step.mu and largest(step.p) < 1e-5
+        is_near = verdict.feasible and y.size and not step.mu and largest(step.p) < (1e-3 if point.errors else 1e-5)
         if is_near and self.monitor.judge(point, y).optimal:
             self.y = y
             return True
@@ -159,9 +161,18 @@ class Descent:
             return True
         slope = largest(point.gradient * scaling.units) * scaling.objective
         if largest(point.x / scaling.units) > OUTGROWN or (verdict.error > 1e-3 and 0 < slope < 1e-6):
-            self._begin(WARM_MU, {})
-            self.monitor.judge(self.point, self.y)
+            self._rescale(WARM_MU)
         return False
+
+    def _is_barrier_swamped(self, verdict: Verdict) -> bool:
+        """Whether the start was so much flatter than the first iterates that the barrier cannot keep them central."""
+        if self.strategy.qp_solver != "primal-dual" or verdict.error < 1e-2 or not 1 <= self.monitor.iterations <= 2:
+            return False
+        return largest(self.point.gradient * self.scaling.units) * self.scaling.objective > 100
+
+    def _rescale(self, mu: float) -> None:
+        self._begin(mu, {})
+        self.monitor.judge(self.point, self.y)
 
     def _passes_at_limit(self) -> bool:
         """Near dependent rows the subproblem's multipliers lag behind, so the best-fitting ones are tried too."""

@@ -13,10 +13,13 @@ from optim_ext.problem.status import Status
 from optim_ext.sqp.descent import Descent, Strategy
 
 QP_SOLVERS = ("auto", "primal-dual", "o3d")
+TOLERANCE_FROM_VALUES = 1e-6  # without a gradient, one more digit costs a further n evaluations
 
 
 def solve(problem: Problem, start: Point, monitor: Monitor, qp_solver: str = "auto") -> Outcome:
     revise_typical_sizes(problem, start)
+    if 0 in problem.differences and not monitor.settings.is_tolerance_given:
+        monitor.test.tolerance = TOLERANCE_FROM_VALUES
     hessians, warm, no_multipliers = Hessians(problem), monitor.settings.warm, np.zeros(problem.m)
     point, y = start, warm.y if warm else no_multipliers
     infeasible: list[Outcome] = []
@@ -47,13 +50,16 @@ def _strategies(monitor: Monitor, hessians: Hessians, qp_solver: str) -> Iterato
     true_hessian = hessians.is_wanted or not problem.small
     patience = 50 + 2 * problem.n if problem.small else 1000
 
+    # A Hessian from values alone costs n^2 of them, so unless n is tiny it is the last resort.
+    better_hessian = true_hessian or not problem.differences or problem.n <= 15
+
     yield Strategy(first, true_hessian, patience), "last" if monitor.settings.warm else "start"
     # New units, and a Hessian by differences where a model was used.
     if monitor.latest.verdict.feasible or not true_hessian or first == second:
-        yield Strategy(first, True, patience), "last"
+        yield Strategy(first, better_hessian, patience), "last"
     if first != second or monitor.settings.warm:
-        yield Strategy(second, True, 4 * patience), "start"
+        yield Strategy(second, better_hessian, 4 * patience), "start"
     if monitor.best.verdict.feasible and first != second:
-        yield Strategy(first, True, 2 * patience, eased=True), "best"
-        yield Strategy(second, True, 4 * patience, eased=True), "best"
+        yield Strategy(first, better_hessian, 2 * patience, eased=True), "best"
+        yield Strategy(second, better_hessian, 4 * patience, eased=True), "best"
     yield Strategy(first, True, np.inf, eased=monitor.best.verdict.feasible), "best"

@@ -61,11 +61,12 @@ class Scaling:
 def choose_scaling(problem: Problem, point: Point, units: Vector) -> Scaling:
     """Makes the largest slope of each function 1."""
     slopes = row_maxima(scaled(point.jacobian, np.ones(problem.m), units))
-    # A row whose gradient happens to vanish here is judged by the distance to its limits.
-    distance = np.abs(np.minimum(point.c - problem.cl, problem.cu - point.c))
-    sizes = np.maximum(slopes, 1e-2 * np.where(distance < np.inf, distance, 0.0))
+    # A row's gradient may be small by chance, so the distance to its limits has a say.
+    slack = np.minimum(point.c - problem.cl, problem.cu - point.c)
+    remote = 1e3 * np.maximum(slopes, float(slopes.sum()) / max(problem.m, 1) or 1.0)  # such a limit says nothing
+    sizes = np.maximum(slopes, np.where(slack > 0, np.minimum(slack, remote), -1e-2 * slack))
     if problem.domain.fixed.size:  # a row in fixed variables alone may be missed by a rounding that no step can remove
-        sizes[(slopes == 0) & (distance > 0) & (distance < 1e-7)] = 1e4
+        sizes[(slopes == 0) & (slack < 0) & (slack > -1e-7)] = 1e4
     slope = largest(point.gradient * units)
     objective = 1 / slope if slope > 1e-200 else 1.0
     return Scaling(units, 1 / np.where(sizes > 0, sizes, 1.0), objective, problem.cl, problem.cu)

@@ -226,3 +226,12 @@ def test_a_flat_row_does_not_pass_for_a_slope_by_forward_differences():
     result = solve(lambda x: x[0] + (x[1] - 1) ** 2, [0.0, 0], bounds=[(-1, 1), (None, None)], constraints=shifted)
     assert result.success
     np.testing.assert_allclose(result.x, [-1, 1], atol=1e-5)
+
+
+def test_a_row_that_is_zero_but_for_rounding_does_not_set_a_variables_unit():
+    def below_ceiling(x):
+        return x[1] - np.array([(x[0] - 0.3) ** 2 + 1e-17, 2 * x[0] + 1, 2 - x[0]])
+
+    result = solve(lambda x: x[1], [0.3, 0], constraints={"type": "ineq", "fun": below_ceiling})
+    assert result.success and result.nit < 10
+    np.testing.assert_allclose(result.x, [1 / 3, 5 / 3], atol=1e-6)
