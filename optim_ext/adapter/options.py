@@ -109,6 +109,7 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
     # These say when SciPy's methods may stop, not how good the answer must be, so they set only what we aim at.
     aims = [options[name] for name in ("ftol", "xtol", "barrier_tol") if name in options]
     if demanded is not None or aims:
+        settings.is_tolerance_given = True
         settings.tolerance = min(max(min(aims) if demanded is None else demanded, LEAST_TOLERANCE), 1e-2)
         settings.limit_tolerance = max(settings.tolerance, LIMIT_FACTOR * TOLERANCE)
     aimed_feasibility = min(settings.feasibility_tolerance, max(settings.tolerance, 1e-12))
