@@ -105,8 +105,10 @@ class KKTSystem:
     def _is_dense(self, hessian: Matrix, jacobian: Matrix) -> bool:
         if self._backend.choice != "auto":
             return self._backend.choice == "dense"
-        if self._form is not None:
-            return isinstance(self._form, DenseForm)
+        if isinstance(self._form, DenseForm):
+            return True
+        if self._form is not None and not isinstance(hessian, np.ndarray):  # a quasi-Newton matrix fills in later
+            return False
         m, n = jacobian.shape
         if n <= 200 and isinstance(jacobian, np.ndarray):
             return True

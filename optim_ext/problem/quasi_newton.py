@@ -27,10 +27,10 @@ class DenseBFGS:
         self.updates = 0
 
     def resize(self, step: Vector, change: Vector) -> None:
-        """Shrinks a model that overrates the curvature along the step: BFGS is slow to correct that by itself."""
+        """Scales the whole model towards the curvature along the step: BFGS mends only one direction a step."""
         share = float(step @ change) / (float(step @ self.matrix @ step) + 1e-300)
-        if 0 < share < 1:
-            self.matrix = self.matrix * max(share, LEAST_RESIZE)
+        if share > 0:
+            self.matrix = self.matrix * min(max(share, LEAST_RESIZE), 1 / LEAST_RESIZE)
 
     def update(self, step: Vector, change: Vector) -> None:
         seen = float(step @ change)

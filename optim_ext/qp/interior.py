@@ -35,7 +35,6 @@ class Layout:
         self.row_of = np.concatenate([self.slack_rows, over, under])  # for each variable after p
         self.coefficient = np.repeat([-1.0, 1.0], [self.slack_rows.size + over.size, under.size])
         self.slacks = slice(self.n, self.n + self.slack_rows.size)
-        self.elastics = slice(self.slacks.stop, None)
         self.size = self.n + self.row_of.size
         low, high = self.limits(qp)
         below, above = np.flatnonzero(np.isfinite(low)), np.flatnonzero(np.isfinite(high))

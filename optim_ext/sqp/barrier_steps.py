@@ -14,6 +14,7 @@ from optim_ext.qp.interior import LEAST_SHIFT, Iterate, Layout, Newton, longest_
 from optim_ext.qp.primal_dual import pushed_inside
 from optim_ext.qp.program import QuadraticProgram
 from optim_ext.sqp.barrier_parameter import BarrierParameter
+from optim_ext.sqp.curvature import Curvature
 from optim_ext.sqp.step import Step
 
 DUAL_SPREAD = 1e10  # a pair's product stays within this factor of mu
@@ -27,9 +28,11 @@ def push_for(mu: float) -> float:
 
 
 class BarrierSteps:
-    def __init__(self, system: KKTSystem, mu: float, y: Vector, kept_feasible: Mask, most_inner: int) -> None:
+    def __init__(
+        self, system: KKTSystem, curvature: Curvature, mu: float, y: Vector, kept_feasible: Mask, most_inner: int
+    ) -> None:
         self._system, self._y, self._kept, self._most_inner = system, y, kept_feasible, most_inner
-        self._barrier = BarrierParameter(mu)
+        self._curvature, self._barrier = curvature, BarrierParameter(mu)
         self._start: Iterate | None = None  # at p = 0; its slacks are measured from the rows' values
         self._shift = 0.0  # the latest that made a model convex
         self._damping = 0.0  # a proximal term, raised by steps that had to be cut short
@@ -89,7 +92,7 @@ class BarrierSteps:
         self._inner_steps = min(2 * self._inner_steps, self._most_inner) if length == 1 else 1
         if length == 1:
             self._damping = self._damping / 10 if self._damping > 1e-12 else 0.0
-        elif length < CUT_SHORT:
+        elif length < CUT_SHORT and self._curvature.is_true:  # a quasi-Newton model learns from the step instead
             curvature = max(abs(step.curvature), abs(step.slope)) / (float(step.p @ step.p) + TINY)
             self._damping = max(3 * self._damping, min(0.1 * curvature / length, 1e3))
         return self._start.y

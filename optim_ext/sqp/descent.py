@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Vector, largest, scaled
+from optim_ext.linalg.arrays import Vector, largest, row_maxima, scaled
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.monitor import Monitor, Outcome
@@ -25,7 +25,7 @@ from optim_ext.sqp.step import Steps
 COLD_MU, WARM_MU = 1.0, 1e-4
 MOST_UNTESTED = 5
 MOST_SADDLES = 5
-OUTGROWN = 1e3  # a variable this many times its unit calls for new units
+OUTGROWN = 1e3  # a scaled variable, or a row's scaled slope, of this size calls for a new scaling
 
 
 @dataclass(frozen=True, slots=True)
@@ -160,7 +160,10 @@ class Descent:
         if is_flat and verdict.feasible and self._passes_at_limit():
             return True
         slope = largest(point.gradient * scaling.units) * scaling.objective
-        if largest(point.x / scaling.units) > OUTGROWN or (verdict.error > 1e-3 and 0 < slope < 1e-6):
+        growth = max(
+            largest(point.x / scaling.units), largest(row_maxima(scaled(point.jacobian, scaling.rows, scaling.units)))
+        )
+        if growth > OUTGROWN or (verdict.error > 1e-3 and 0 < slope < 1e-6):
             self._rescale(WARM_MU)
         return False
 
@@ -206,7 +209,7 @@ class Descent:
             return O3DSteps(self.monitor.backend, y, self._system, problem.small)
         # More inner steps save evaluations, and cost factorisations.
         most_inner = 1 if self.hessians.is_exact and not problem.small else 4
-        return BarrierSteps(self._system, mu, y, problem.keep_feasible, most_inner)
+        return BarrierSteps(self._system, self.curvature, mu, y, problem.keep_feasible, most_inner)
 
     def _move_inside(self, units: Vector, mu: float) -> None:
         """A barrier needs a point that is off its bounds."""

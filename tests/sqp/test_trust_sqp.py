@@ -235,3 +235,33 @@ def test_a_row_that_is_zero_but_for_rounding_does_not_set_a_variables_unit():
     result = solve(lambda x: x[1], [0.3, 0], constraints={"type": "ineq", "fun": below_ceiling})
     assert result.success and result.nit < 10
     np.testing.assert_allclose(result.x, [1 / 3, 5 / 3], atol=1e-6)
+
+
+def test_a_full_model_learns_a_few_stiff_directions_quickly():
+    """The best Sharpe ratio under a factor model: a dense Hessian with ten large eigenvalues."""
+    n, rng = 200, np.random.default_rng(0)
+    factors, own_risk, gain = rng.normal(size=(n, 10)) / 10, rng.uniform(0.01, 0.05, n), rng.uniform(0, 0.2, n)
+    covariance = factors @ factors.T + np.diag(own_risk)
+
+    def loss(w):
+        risk = np.sqrt(w @ covariance @ w)
+        return -gain @ w / risk, -gain / risk + (gain @ w) * (covariance @ w) / risk**3
+
+    budget = LinearConstraint(np.ones(n), 1, 1)
+    result = solve(
+        loss, np.full(n, 1 / n), {"linear_solver": "superlu"}, jac=True, bounds=Bounds(0, 1), constraints=budget
+    )
+    assert result.success and result.nit < 150
+
+
+def test_a_far_limit_sets_the_scale_of_a_row_that_is_flat_at_the_start():
+    in_ball = NonlinearConstraint(lambda x: x @ x, 0, 100)
+    result = solve(
+        lambda x: np.cosh(x - 1).sum(),
+        np.zeros(200),
+        {"linear_solver": "superlu"},
+        jac=lambda x: np.sinh(x - 1),
+        constraints=in_ball,
+    )
+    assert result.success and result.nit < 20
+    np.testing.assert_allclose(result.x, np.sqrt(0.5), atol=1e-6)
