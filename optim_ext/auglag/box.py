@@ -46,7 +46,7 @@ class Ending(Enum):
     UNBOUNDED = auto()
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Proposal:
     s: Vector
     y: Vector  # the model's multipliers after the step
@@ -64,7 +64,7 @@ class Proposal:
         return (fall + self.noise) / (self.predicted + self.noise)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class _Course:
     """One minimisation: where it began, how far it may stray, and whether it is still getting anywhere."""
 

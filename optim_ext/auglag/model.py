@@ -63,7 +63,7 @@ class _Shifted:
         return self.shift * vector if self.matrix is None else self.shift * vector + self.matrix @ vector
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Step:
     """A step, with what the model makes of it."""
 
@@ -74,7 +74,7 @@ class Step:
     value: float  # m(s) - m(0)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Piece:
     """The model's Hessian where one set of rows carries a penalty."""
 

@@ -16,7 +16,7 @@ DISTANCE_SHARE = 0.1  # of a row's distance from its nearest limit, which is its
 STALE = 100.0  # the most by which a row's scale may be wrong
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Scales:
     least_sizes: Vector  # of the variables, for when they are near zero
     recent_sizes: Vector  # so that a large variable keeps its stride as it passes through zero

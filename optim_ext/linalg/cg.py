@@ -10,7 +10,7 @@ from optim_ext.linalg.arrays import EPS, Vector
 FLAT = 10 * EPS  # curvature below this share of the greatest seen is rounding error
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Iterate:
     """Where a run of conjugate gradients ended."""
 

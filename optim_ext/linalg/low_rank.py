@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from optim_ext.linalg.arrays import Dense, Matrix, Vector
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class LowRankSum:
     """``base + columns @ diag(signs) @ columns.T``, where each sign is 1 or -1."""
 

@@ -29,7 +29,7 @@ UNBOUNDED_FALL = 1e20  # times the objective's first scale
 NOISE_NOTE = "The accuracy is limited by noise in the functions."
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class WarmStart:
     """What an earlier run of the same shape knew."""
 
@@ -38,7 +38,7 @@ class WarmStart:
     memory: dict[str, Any]  # empty if another method made it
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Settings:
     """The options that all methods share."""
 
@@ -57,7 +57,7 @@ class Settings:
     max_backtracks: int = 30
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Outcome:
     """A judged iterate; and, once the run has ended, why."""
 

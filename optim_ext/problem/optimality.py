@@ -34,7 +34,7 @@ FLAT = 1e-5  # a slope, in the user's units
 PROBE_STEP = 1e-4
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Verdict:
     optimal: bool
     feasible: bool
@@ -45,7 +45,7 @@ class Verdict:
     noisy: bool = False  # optimal only within the noise
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class _Measure:
     error: float  # the largest of ``misfit / capped`` and ``gap``
     misfit: Vector  # what the active limits leave of each component of the residual

@@ -58,7 +58,7 @@ class Layout:
         return np.bincount(self.row_of, extra_values, self.m).astype(float, copy=False)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Iterate:
     """A point of the method, or a direction from one. Gaps are carried along, since ``w - bound`` rounds to zero."""
 

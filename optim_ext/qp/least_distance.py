@@ -17,7 +17,7 @@ DEPENDENT = 1e-11  # the sine of a row's angle to the active ones
 SAFELY_INDEPENDENT = 1e-6
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Nearest:
     point: Vector
     active: Indices

@@ -34,7 +34,7 @@ INTERIOR = 1e-7  # with less slack than this, a point is not taken to be inside
 FIRST_PRICE = 100.0  # of the relaxing variable, relative to the gradient
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class _Inequalities:
     """``Gs <= h`` for ``s = (p, t)``: each finite limit of a row, relaxed by ``t``, and then each finite bound."""
 

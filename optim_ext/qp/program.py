@@ -8,7 +8,7 @@ import numpy as np
 from optim_ext.linalg.arrays import Matrix, Vector
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class QuadraticProgram:
     """``min g'p + p'Hp / 2 + sum_i phi_i(J_i p)`` subject to ``lower <= p <= upper``, with ``lower < upper``.
 
@@ -43,7 +43,7 @@ class Ending(Enum):
     UNFINISHED = auto()  # out of steps, or of accuracy
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Solution:
     """At a solution ``g + Hp + J'y`` is balanced by the active bounds alone, and ``y > 0`` at an upper limit."""
 

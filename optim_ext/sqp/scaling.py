@@ -13,7 +13,7 @@ from optim_ext.qp.program import QuadraticProgram
 SWAY = 3.0  # the most that a variable's slopes, which are a rough guide, may change its unit
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Scaling:
     """A scaled step ``p`` moves ``x`` by ``units * p``; ``rows`` and ``objective`` multiply the functions."""
 

@@ -24,7 +24,7 @@ THINNEST_TUBE = 1e-10
 SHORTEST = 1e-3  # an infeasible point that allows no more of its step than this is better restored
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Forecast:
     """What the model says of a whole step."""
 
@@ -35,7 +35,7 @@ class Forecast:
     noise: float  # in the merit function
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Trial:
     point: Point
     step: Step

@@ -9,7 +9,7 @@ from optim_ext.linalg.arrays import Vector
 from optim_ext.qp.program import QuadraticProgram
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Step:
     """In scaled units. The residual of a row is its value less its slack, which for an equality is its limit."""
 
