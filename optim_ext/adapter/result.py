@@ -34,7 +34,7 @@ class Reporter:
         problem, point, y = self._posed.problem, iterate.point, iterate.verdict.y
         gradient, residual = _full_gradients(problem, point, y)
         z = -residual  # a fixed variable's bound takes up all of its residual
-        z[problem.domain.free] = self._monitor.test.bound_multipliers(point, iterate.verdict.residual)
+        z[problem.domain.free] = iterate.verdict.bound_multipliers()
         state = OptimizeResult(x=problem.domain.embed(point.x).copy(), fun=point.f, jac=gradient)
         state.update(self._posed.counts(), nit=self._monitor.iterations, optimality=self._optimality(iterate))
         state.update(constr_violation=point.violation, maxcv=point.violation)
@@ -65,7 +65,7 @@ class Reporter:
         """The largest entry of the Lagrangian's gradient, as trust-constr reports it."""
         residual = iterate.verdict.residual
         if self._posed.problem.domain.is_bounded:
-            residual = residual + self._monitor.test.bound_multipliers(iterate.point, residual)
+            residual = residual + iterate.verdict.bound_multipliers()
         return largest(residual)
 
 

@@ -41,8 +41,13 @@ class Verdict:
     error: float  # stationarity and complementarity, relative to the scale
     residual: Vector  # grad f + J'y
     y: Vector
+    bound_slack: Vector | float = 1.0  # the relative distance, up to 1, to the bound that could balance each component
     blurred: bool = False  # the error of the differences hides what is left of the residual
     noisy: bool = False  # optimal only within the noise
+
+    def bound_multipliers(self) -> Vector:
+        """``z`` with ``residual + z = 0`` on the bounds that are active, and zero on the others."""
+        return np.where(self.bound_slack < 1e-2, -self.residual, 0.0)
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -72,8 +77,7 @@ class OptimalityTest:
         self.allowed_violation = np.zeros(problem.m)  # of each row, at the latest point
         self._peak_row_scale = np.zeros(problem.m)
         self._first_row_scale: Vector | None = None
-        self._is_bounded = bool((np.isfinite(problem.xl) | np.isfinite(problem.xu)).any())
-        self._has_inequalities = bool((problem.cl < problem.cu).any())
+        self._has_inequalities = bool(np.count_nonzero(problem.cl < problem.cu))
 
     def judge(self, point: Point, y: Vector) -> Verdict:
         """The verdict on the next iterate, or on the same one with other multipliers."""
@@ -84,25 +88,29 @@ class OptimalityTest:
             self._least_size, self._first_slope = 1e-7 * self.problem.domain.typical, largest(point.gradient)
             self._first_gain = largest(point.gradient * self.problem.domain.sizes(point.x))
             self._unit = np.maximum(self.problem.domain.typical, 1.0)
-        self._least_size = np.maximum(self._least_size, np.minimum(np.abs(point.x), self._unit))
-        size = np.maximum(np.abs(point.x), self._least_size)
+        magnitude = np.abs(point.x)
+        self._least_size = np.maximum(self._least_size, np.minimum(magnitude, self._unit))
+        size = np.maximum(magnitude, self._least_size)
         previous, self._previous = self._previous, point
         if previous is not None and previous is not point:
             self._learn_curvature(previous, point, y, residual, size)
         measure = self._measure(point, y, residual, size)
         feasible = self._is_feasible(point, measure.row_scale, self._known_row_noise(point), at_limit=False)
+        verdict = Verdict(False, feasible, measure.error, residual, y, measure.bound_slack)
         if not (point.errors and feasible):
-            return Verdict(feasible and measure.error <= self.tolerance, feasible, measure.error, residual, y)
+            verdict.optimal = feasible and measure.error <= self.tolerance
+            return verdict
         blur = self._difference_error(point, y, size)
         if measure.gap > self.tolerance or np.count_nonzero(
             measure.misfit > self.tolerance * measure.capped + 2 * blur
         ):
-            return Verdict(False, True, measure.error, residual, y)
+            return verdict
         # A variable that is held at a bound by far more than its error is not in doubt.
         blur = blur * np.where(np.abs(residual) > 10 * blur, measure.bound_slack, 1.0)
         trusted = largest(blur / measure.capped) <= TRUSTED_DIFFERENCES * self.tolerance
-        trusted = trusted and not (self._is_blind(point) or self._leans_on_flat_row(point, y))
-        return Verdict(trusted, True, measure.error, residual, y, blurred=not trusted)
+        verdict.optimal = trusted and not (self._is_blind(point) or self._leans_on_flat_row(point, y))
+        verdict.blurred = not verdict.optimal
+        return verdict
 
     def judge_at_limit(self, point: Point, y: Vector, tolerance: float) -> Verdict:
         """The verdict on a point that the method cannot improve, with curvature and noise measured on the spot."""
@@ -142,19 +150,15 @@ class OptimalityTest:
         allowed = np.maximum(tolerance * np.minimum(measure.scale, cap), self.tolerance * measure.capped)
         within = (measure.misfit <= allowed + blur) | spent
         optimal = feasible and measure.gap <= tolerance and bool(within.all())
-        return Verdict(optimal, feasible, measure.error, residual, y, noisy=optimal and measure.error > tolerance)
-
-    def bound_multipliers(self, point: Point, residual: Vector) -> Vector:
-        """``z`` with ``residual + z = 0`` on the bounds that are active, and zero on the others."""
-        size = np.maximum(np.abs(point.x), self._least_size)
-        return np.where(self._bound_slack(point.x, residual, size) < 1e-2, -residual, 0.0)
+        noisy = optimal and measure.error > tolerance
+        return Verdict(optimal, feasible, measure.error, residual, y, measure.bound_slack, noisy=noisy)
 
     def _learn_curvature(self, previous: Point, point: Point, y: Vector, residual: Vector, size: Vector) -> None:
         change = np.abs(residual - self._residual_like(point, previous, y))
         if point.errors:
             change = np.maximum(change - self._rounding_error(point, y) - self._rounding_error(previous, y), 0.0)
-        if self.problem.norm is not None:  # the weights of a fit move with its residuals
-            change += np.abs((point.weights - previous.weights) @ previous.output_jacobian) * self._smooth_norm(point)
+        if point.weights is point.outputs:  # the weights of a sum of squares move with its residuals
+            change += np.abs((point.weights - previous.weights) @ previous.output_jacobian)
         # The step's relative length is an average over the variables that did work, so that one which only
         # wanders about zero has no say.
         step = np.abs(point.x - previous.x)
@@ -167,14 +171,12 @@ class OptimalityTest:
         elif not length and largest(step / size) > 1 / FORGETTING:
             self._curvature = np.zeros(step.size)
 
-    def _smooth_norm(self, point: Point) -> bool:
-        return point.weights is point.outputs
-
     def _residual_like(self, point: Point, other: Point, y: Vector) -> Vector:
         """The residual at ``other``, with the multipliers and the weights of ``point``."""
         if self.problem.norm is None:
             return other.lagrangian_gradient(y)
-        return point.weights @ other.output_jacobian + y @ other.jacobian
+        gradient = point.weights @ other.output_jacobian
+        return gradient + y @ other.jacobian if y.size else gradient
 
     def _measure(self, point: Point, y: Vector, residual: Vector, size: Vector) -> _Measure:
         problem, slope = self.problem, np.abs(point.gradient)
@@ -182,7 +184,7 @@ class OptimalityTest:
         own, misfit, cap = terms + self._curvature, np.abs(residual), max(1.0, largest(slope))
         objective_scale = largest(own * size)
         whole = objective_scale / np.maximum(size, self._unit)
-        bound_slack = self._bound_slack(point.x, residual, size) if self._is_bounded else 1.0
+        bound_slack = self._bound_slack(point.x, residual, size) if problem.domain.is_bounded else 1.0
         gap, is_exorbitant, row_scale = 0.0, False, y
         if problem.m:
             magnitude = _Magnitude(point.jacobian)
@@ -224,14 +226,16 @@ class OptimalityTest:
         scale = np.minimum(np.maximum(row_scale + values, 1e-4 * self._peak_row_scale), np.maximum(values, 1.0))
         if self.problem.domain.fixed.size:  # a row in fixed variables alone has terms that cannot be seen from here
             scale[self._peak_row_scale == 0] = 1.0
+        self.allowed_violation = self.feasibility_tolerance * scale
+        if not point.violation:
+            return True
         # Rounding excuses a violation, but not any size of one: x may have run away.
         excused = np.minimum(10 * EPS * row_scale + noise, 1e-6 * np.maximum(self._first_row_scale, scale))
-        self.allowed_violation = self.feasibility_tolerance * scale
         allowed = (10 if at_limit else 1) * self.allowed_violation + excused
         return not np.count_nonzero(np.abs(self.problem.excess(point.c)) > allowed)
 
     def _known_row_noise(self, point: Point) -> Vector | float:
-        if not point.errors:
+        if not (point.errors and point.violation):
             return 0.0
         noise = np.zeros(self.problem.m)
         for k in point.errors.keys() - {0}:
