@@ -63,4 +63,9 @@ def test_imports_that_point_up_or_sideways_are_seen(source):
 
 def test_the_public_names_are_exactly_these():
     assert sorted(optim_ext.__all__) == sorted(PUBLIC)
-    assert {name for name in vars(optim_ext) if not name.startswith("_")} - set(HEIGHT) == PUBLIC
+    assert {name for name in dir(optim_ext) if not name.startswith("_")} - set(HEIGHT) == PUBLIC
+
+
+def test_each_public_name_is_what_it_says():
+    assert {getattr(optim_ext, name).__name__ for name in PUBLIC} == PUBLIC
+    assert not hasattr(optim_ext, "dfnpl")
