@@ -65,7 +65,7 @@ def choose_scaling(problem: Problem, point: Point, units: Vector) -> Scaling:
     slack = np.minimum(point.c - problem.cl, problem.cu - point.c)
     remote = 1e3 * np.maximum(slopes, 1.0)  # such a limit says nothing
     width = problem.cu - problem.cl
-    room = np.minimum(np.maximum(slack, np.where(width < np.inf, 1e-2 * width, 0.0)), remote)
+    room = np.minimum(np.maximum(slack, np.where(width < np.inf, width / 2, 0.0)), remote)
     sizes = np.maximum(np.maximum(slopes, room), -1e-2 * slack)
     if problem.domain.fixed.size:  # a row in fixed variables alone may be missed by a rounding that no step can remove
         sizes[(slopes == 0) & (slack < 0) & (slack > -1e-7)] = 1e4
