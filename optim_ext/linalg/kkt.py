@@ -10,10 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from optim_ext.linalg.arrays import Matrix, Sparse, Vector, largest, to_dense, with_data
-from optim_ext.linalg.kkt_forms import AugmentedForm, CondensedForm, DenseForm
+from optim_ext.linalg.kkt_forms import AugmentedForm, CondensedForm, DenseForm, NormalForm
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.linalg.pattern import UnionPattern
 from optim_ext.linalg.sparse import Backend
+
+SparseForm = AugmentedForm | CondensedForm | NormalForm
 
 DENSE_SHARE = 0.15  # with more of their entries filled than this, matrices are quicker dense
 PAIRS_PER_ENTRY = 8.0  # the condensed form is worth building if its rows are no longer than about twice this
@@ -28,7 +30,8 @@ class KKTSystem:
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
-        self._form: DenseForm | AugmentedForm | CondensedForm | None = None
+        self._form: DenseForm | SparseForm | None = None
+        self._may_be_normal = True
         self._patterns: tuple[UnionPattern, UnionPattern] | None = None
         self._analysed = (-1, -1)
         self._regularisation = self._next_regularisation = FIRST_REGULARISATION
@@ -54,7 +57,11 @@ class KKTSystem:
         self._regularisation = PIVOTED_REGULARISATION if isinstance(form, DenseForm) else self._next_regularisation
         least_diagonal = FIRST_REGULARISATION if isinstance(form, AugmentedForm) else 0.0
         if not form.factor(diagonal + least_diagonal, np.maximum(softness, self._regularisation)):
-            return False
+            if not isinstance(form, NormalForm):
+                return False
+            self._may_be_normal, self._form = False, None  # only another form can tell whether the model is convex
+            self.load(self.hessian, self.jacobian)
+            return self.factor(diagonal, softness)
         if self._low_rank is not None:  # Woodbury's formula
             columns = self._low_rank.columns
             self._border = form.solve(columns, np.zeros((softness.size, columns.shape[1])))
@@ -128,11 +135,14 @@ class KKTSystem:
             self._form, self._analysed = self._sparse_form(hessian, jacobian, stiff), versions
         self._form.load(hessian, jacobian)
 
-    def _sparse_form(self, hessian: Sparse, jacobian: Sparse, stiff: bool) -> AugmentedForm | CondensedForm:
+    def _sparse_form(self, hessian: Sparse, jacobian: Sparse, stiff: bool) -> SparseForm:
         """Condensing loses digits to stiff rows, so with them it must gain the supernodal code's speed in return."""
         m, n = jacobian.shape
+        most_pairs = PAIRS_PER_ENTRY * (jacobian.nnz + n)
+        if stiff and self._may_be_normal and NormalForm.suits(hessian, jacobian, most_pairs):
+            return NormalForm(jacobian, self._backend)
         # With far more rows than variables the condensed matrix is small, however long the rows are.
-        if CondensedForm.pairs(jacobian) > max(PAIRS_PER_ENTRY * (jacobian.nnz + n), 2e7 if m > 5 * n else 0.0):
+        if CondensedForm.pairs(jacobian) > max(most_pairs, 2e7 if m > 5 * n else 0.0):
             return AugmentedForm(hessian, jacobian, self._backend)
         if stiff and not (augmented := AugmentedForm(hessian, jacobian, self._backend)).has_dense_blocks():
             return augmented

@@ -1,4 +1,4 @@
-"""Three ways to factor one system, with ``S`` and ``E > 0`` diagonal::
+"""Four ways to factor one system, with ``S`` and ``E > 0`` diagonal::
 
     [ H + S   J' ] [p]   [a]
     [ J      -E  ] [y] = [b]
@@ -123,6 +123,41 @@ class CondensedForm:
     def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
         p = self._factor.solve(a + self._transpose @ (b.T * self._stiffness).T)
         return p, ((self._jacobian @ p - b).T * self._stiffness).T
+
+
+class NormalForm:
+    """For a diagonal ``H``: ``E + J (H + S)^-1 J'`` by Cholesky, which is the condensed form with the roles swapped.
+
+    It is the smallest form and takes stiff rows well, but ``factor`` also fails if ``H + S`` is not safely positive.
+    """
+
+    LEAST_DIAGONAL = 1e-6
+
+    def __init__(self, jacobian: Sparse, backend: Backend) -> None:
+        numbered = sp.csr_array(with_data(jacobian, np.arange(jacobian.nnz)).T)
+        self._transpose, self._nothing = numbered, sp.csr_array((jacobian.shape[0],) * 2)
+        self._swapped = CondensedForm(self._nothing, numbered, backend)
+        self.name = self._swapped.name
+
+    @classmethod
+    def suits(cls, hessian: Sparse, jacobian: Sparse, most_pairs: float) -> bool:
+        m, n = jacobian.shape
+        if not (0 < m <= n and hessian.nnz == n and np.array_equal(hessian.indices, row_indices(hessian))):
+            return False
+        counts = np.bincount(jacobian.indices).astype(float)
+        return float(counts @ (counts + 1)) / 2 <= most_pairs and bool(hessian.data.min() >= cls.LEAST_DIAGONAL)
+
+    def load(self, hessian: Sparse, jacobian: Sparse) -> None:
+        self._curvature = hessian.data
+        self._swapped.load(self._nothing, with_data(self._transpose, jacobian.data.take(self._transpose.data)))
+
+    def factor(self, diagonal: Vector, softness: Vector) -> bool:
+        diagonal = diagonal + self._curvature
+        return bool(diagonal.min() >= self.LEAST_DIAGONAL) and self._swapped.factor(softness, diagonal)
+
+    def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
+        minus_y, p = self._swapped.solve(b, -a)
+        return p, -minus_y
 
 
 def _lower_triangle(matrix: Sparse) -> tuple[Indices, Indices, Indices]:

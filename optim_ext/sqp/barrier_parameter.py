@@ -21,7 +21,7 @@ class BarrierParameter:
         (dual_error, row_error), duals = newton.errors(), newton.iterate.dual
         force = max(1.0, float(duals.sum()) / max(duals.size, 1))
         error = min(max(dual_error / force, row_error, newton.iterate.mean_product()), 1.0)
-        floor = 0.03 * error if newton.shift > REAL_SHIFT or damping > 1e-10 else 1e-3 * error**1.5
+        floor = 0.03 * error if newton.shift > REAL_SHIFT or damping > 1e-10 else 1e-3 * error**2
         self.floor = max(min(floor, self.mu), LEAST_MU)
 
     def aim(self, newton: Newton) -> tuple[Iterate, float, float]:

@@ -72,3 +72,14 @@ def test_the_regularisation_gives_way_to_nearly_dependent_rows(backend):
         assert system.factor(np.zeros(n), np.zeros(n - 2))
         p, _ = system.solve(np.zeros(n), np.full(n - 2, 1e-6))
     np.testing.assert_allclose(rows @ p, 1e-6, rtol=1e-4)
+
+
+@pytest.mark.parametrize("backend", BACKENDS[1:])
+def test_a_diagonal_hessian_may_stop_being_positive(backend):
+    rng, _, jacobian = matrices(5, 12, 5)
+    jacobian = sp.csr_array(jacobian + sp.eye_array(5, 12))
+    system = KKTSystem(Backend(backend))
+    for first in (1.0, -1e-3):  # the rows hold the first variable, so the model stays convex
+        hessian = sp.csr_array(sp.diags_array(np.r_[first, rng.uniform(1, 2, 11)]))
+        system.load(hessian, jacobian)
+        check_solve(system, rng, hessian.toarray(), jacobian, np.zeros(12), np.zeros(5))
