@@ -21,7 +21,7 @@ DENSE_SHARE = 0.15  # with more of their entries filled than this, matrices are 
 PAIRS_PER_ENTRY = 8.0  # the condensed form is worth building if its rows are no longer than about twice this
 MOST_REFINEMENTS = 6
 # A factorisation that does not pivot needs both diagonals kept away from zero. Refinement takes that back out.
-LEAST_REGULARISATION, FIRST_REGULARISATION, MOST_REGULARISATION = 1e-15, 1e-9, 1e-8
+LEAST_REGULARISATION, FIRST_REGULARISATION, MOST_REGULARISATION = 1e-18, 1e-9, 1e-8
 PIVOTED_REGULARISATION = 1e-13  # only for rows that are dependent
 
 
@@ -97,7 +97,7 @@ class KKTSystem:
         if isinstance(self._form, DenseForm):
             return
         if error_b > max(1e-4, 1e3 * error_a):
-            self._next_regularisation = max(self._regularisation / 30, LEAST_REGULARISATION)
+            self._next_regularisation = max(self._regularisation / 100, LEAST_REGULARISATION)
         elif error_a > max(1e-6, 1e3 * error_b):
             self._next_regularisation = min(self._regularisation * 10, MOST_REGULARISATION)
 

@@ -89,7 +89,10 @@ class Search:
         scaling, distance, forces = self._scaling, _norm(step.residual), np.abs(step.y)
         lagrangian = step.slope + float(step.y @ step.residual_change)
         closing = -float(step.residual @ step.residual_change)
-        self._penalty = max(self._penalty / 4.0, 1e-3 * float(forces.sum()) / max(forces.size, 1), TINY)
+        least = 1e-3 * float(forces.sum()) / max(forces.size, 1)
+        # A barrier step that leaves next to no residual may have needed a huge penalty, which must not linger.
+        lowered = min(self._penalty / 4, 1e4 * max(least, 1.0)) if step.mu else self._penalty / 4
+        self._penalty = max(lowered, least, TINY)
         if closing > 0 and distance > 1e-14:
             margin = 0.0 if step.mu else 0.5 * max(step.curvature, 0.0)
             self._penalty = max(self._penalty, 2 * (lagrangian + margin) / closing)
