@@ -16,6 +16,7 @@ from optim_ext.problem.calls import Session
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import SMALL, Norm, Problem
+from optim_ext.problem.tiny_starts import revise_tiny_starts
 
 NormChoice = Callable[[Mapping[str, Any], int], Norm | None]  # from the options and the number of outputs of fun
 
@@ -78,6 +79,13 @@ def pose(given: Arguments, options: Mapping[str, Any], session: Session, choose_
 
 
 def differentiated_start(problem: Problem, start: Point) -> Point:
+    """The first iterate."""
+    start = _differentiated(problem, start)
+    revise_tiny_starts(problem, start)
+    return start
+
+
+def _differentiated(problem: Problem, start: Point) -> Point:
     if problem.differentiate(start):
         return start
     if (inside := _just_inside(problem, start)) and problem.differentiate(inside):

@@ -18,7 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optim_ext.linalg.arrays import EPS, TINY, Matrix, Vector, absolute, is_operator, largest, row_maxima, scattered
+from optim_ext.linalg.arrays import EPS, TINY, Vector, largest, row_maxima, scattered
+from optim_ext.linalg.magnitude import Magnitude
 from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
@@ -26,12 +27,15 @@ from optim_ext.problem.problem import Problem
 SHARED_SCALE = 1e-2  # the most that a component borrows from the largest one
 LEAST_SHARED_SCALE = 1e-7
 LEAST_CAP = 1e-6  # the cap leaves this share of the scale, so that the tolerance stays above rounding error
+ABYSS = 1e-36  # no quadratic falls to this share of its first value, so then the start says nothing of the scale
 FORGETTING = 300.0  # curvature seen earlier fades by exp(-FORGETTING * relative step)
 TRUSTED_DIFFERENCES = 100.0  # times the tolerance: differences with a larger error must be sharpened
 WORST_NOISE = 1e-2  # of the scale: beyond this, noise leaves nothing that could be called optimal
 DWARFING, EXORBITANT = 1e2, 1e4  # the multipliers' terms beside the gradient, as the active rows become dependent
 FLAT = 1e-5  # a slope, in the user's units
 PROBE_STEP = 1e-4
+STALEST = 1e6  # the most by which curvature seen earlier may exceed that measured on the spot
+RESOLUTION = 1e-11  # of the scale: rounding in a stiff problem can hide a slope of this size from any step
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -69,31 +73,38 @@ class OptimalityTest:
     def __init__(self, problem: Problem, tolerance: float, feasibility_tolerance: float) -> None:
         self.problem, self.tolerance, self.feasibility_tolerance = problem, tolerance, feasibility_tolerance
         self._previous: Point | None = None
-        self._curvature, self._peak_terms = np.zeros(problem.n), np.zeros(problem.n)
-        self._least_size = np.zeros(problem.n)
-        # The largest second derivative seen: steps along a valley do not show the walls that bias a difference.
-        self._stiffness = np.zeros(problem.n)
-        self._first_slope = self._first_gain = 0.0
         self.allowed_violation = np.zeros(problem.m)  # of each row, at the latest point
         self._peak_row_scale = np.zeros(problem.m)
         self._first_row_scale: Vector | None = None
         self._has_inequalities = bool(np.count_nonzero(problem.cl < problem.cu))
+
+    def _begin(self, point: Point) -> None:
+        """Takes ``point`` as the start, and forgets what earlier ones showed of the objective."""
+        domain, nothing = self.problem.domain, np.zeros(self.problem.n)
+        self._previous, self._curvature, self._peak_terms = None, nothing, nothing
+        # The largest second derivative seen: steps along a valley do not show the walls that bias a difference.
+        self._stiffness = nothing
+        self._least_size, self._unit = 1e-7 * domain.typical, np.maximum(domain.typical, 1.0)
+        self._first_f, self._first_slope = point.f, largest(point.gradient)
+        self._first_gain = largest(point.gradient * domain.sizes(point.x))
+        self._is_plunging = False  # down an exponential, every point looks flat beside the one before
 
     def judge(self, point: Point, y: Vector) -> Verdict:
         """The verdict on the next iterate, or on the same one with other multipliers."""
         if y.size and not np.count_nonzero(point.gradient):
             y = np.zeros(y.size)  # nothing to balance
         residual = point.lagrangian_gradient(y)
-        if self._previous is None:
-            self._least_size, self._first_slope = 1e-7 * self.problem.domain.typical, largest(point.gradient)
-            self._first_gain = largest(point.gradient * self.problem.domain.sizes(point.x))
-            self._unit = np.maximum(self.problem.domain.typical, 1.0)
+        if self._previous is None or (
+            abs(point.f) < ABYSS * self._first_f and largest(point.gradient) > self.tolerance
+        ):
+            self._begin(point)
         magnitude = np.abs(point.x)
         self._least_size = np.maximum(self._least_size, np.minimum(magnitude, self._unit))
         size = np.maximum(magnitude, self._least_size)
         previous, self._previous = self._previous, point
         if previous is not None and previous is not point:
             self._learn_curvature(previous, point, y, residual, size)
+            self._is_plunging = LEAST_CAP * self._first_slope > 1 and _plunges(previous, point)
         measure = self._measure(point, y, residual, size)
         feasible = self._is_feasible(point, measure.row_scale, self._known_row_noise(point), at_limit=False)
         verdict = Verdict(False, feasible, measure.error, residual, y, measure.bound_slack)
@@ -129,7 +140,9 @@ class OptimalityTest:
         step = PROBE_STEP * (100 if point.errors else 1)
         reach = step * scattered(problem.n) * np.minimum(domain.sizes(point.x), domain.width)
         change = np.nan_to_num(np.abs(residual_at(domain.inward(point.x, reach)) - residual))
-        self._curvature = np.maximum(self._curvature, change / step * size / domain.sizes(point.x))
+        measured = change / step * size / domain.sizes(point.x)
+        self._curvature = np.clip(self._curvature, measured, np.where(measured > 0, STALEST * measured, np.inf))
+        self._is_plunging = False
         noise: Vector | float = 0.0
         if not point.errors:
             noise = measure_noise(lambda xs: np.array([residual_at(x) for x in xs]), point.x, residual, domain)
@@ -143,7 +156,9 @@ class OptimalityTest:
 
         blur = 2 * (noise + self._difference_error(point, y, size)) + 100 * EPS * measure.scale
         cap = max(1.0, largest(point.gradient))
-        ceiling = max(cap, 1e-3 * self._first_slope) + 1e-3 * abs(point.f) / size
+        local = cap + 1e-3 * abs(point.f) / size
+        blur += np.minimum(RESOLUTION * (100 if point.errors else 1) * measure.scale, 1e-4 * local)
+        ceiling = local + max(1e-3 * self._first_slope - cap, 0.0)
         blur = np.minimum(blur, (1e-5 if measure.is_exorbitant else WORST_NOISE) * np.minimum(measure.scale, ceiling))
         # A variable that is close to its bound has nothing left to give if that would be lost in the rounding.
         spent = (measure.bound_slack < 1e-2) & (measure.misfit * size < 1e4 * EPS * measure.objective_scale)
@@ -180,14 +195,14 @@ class OptimalityTest:
 
     def _measure(self, point: Point, y: Vector, residual: Vector, size: Vector) -> _Measure:
         problem, slope = self.problem, np.abs(point.gradient)
-        terms = slope if problem.norm is None else _Magnitude(point.output_jacobian).weighted(point.weights)
+        terms = slope if problem.norm is None else Magnitude(point.output_jacobian).weighted(point.weights)
         own, misfit, cap = terms + self._curvature, np.abs(residual), max(1.0, largest(slope))
         objective_scale = largest(own * size)
         whole = objective_scale / np.maximum(size, self._unit)
         bound_slack = self._bound_slack(point.x, residual, size) if problem.domain.is_bounded else 1.0
         gap, is_exorbitant, row_scale = 0.0, False, y
         if problem.m:
-            magnitude = _Magnitude(point.jacobian)
+            magnitude = Magnitude(point.jacobian)
             row_scale = magnitude.times(np.maximum(size, 1e-3 * problem.domain.typical))
             row_terms = magnitude.weighted(y)
             own = own + np.minimum(row_terms, 1e3 * whole)  # huge multipliers that cancel prove nothing
@@ -209,7 +224,7 @@ class OptimalityTest:
         capped = np.minimum(scale, cap)
         if is_exorbitant:
             scale = capped
-        elif LEAST_CAP * self._first_slope > cap:
+        elif LEAST_CAP * self._first_slope > cap and not self._is_plunging:
             capped = np.maximum(capped, LEAST_CAP * np.minimum(scale, self._first_slope))
         misfit = misfit * bound_slack
         error = max(largest(misfit / capped), gap)
@@ -274,7 +289,7 @@ class OptimalityTest:
         blind = np.ones(point.x.size, bool)
         for k, block in enumerate(point.blocks):
             if k not in point.errors:
-                blind &= _Magnitude(block).weighted(np.ones(block.shape[0])) == 0
+                blind &= Magnitude(block).weighted(np.ones(block.shape[0])) == 0
             elif (unseen := point.errors[k].blind) is None:
                 return False
             else:
@@ -282,20 +297,8 @@ class OptimalityTest:
         return bool(blind.any())
 
 
-class _Magnitude:
-    """Products with ``|A|``. Those of an operator are estimated, from below, by products with mixed signs."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        self._is_operator = is_operator(matrix)
-        self._matrix = matrix if self._is_operator else absolute(matrix)
-
-    def times(self, sizes: Vector) -> Vector:
-        if not self._is_operator:
-            return self._matrix @ sizes
-        return np.maximum(np.abs(self._matrix @ sizes), np.abs(self._matrix @ (sizes * scattered(sizes.size))))
-
-    def weighted(self, weights: Vector) -> Vector:
-        if not self._is_operator:
-            return np.abs(weights) @ self._matrix
-        mixed = weights * scattered(weights.size)
-        return np.maximum(np.abs(self._matrix.rmatvec(weights)), np.abs(self._matrix.rmatvec(mixed)))
+def _plunges(previous: Point, point: Point) -> bool:
+    """Whether a step has halved ``f``, and cut its slope by more than it would have cut a quadratic's."""
+    if not previous.f - point.f > abs(point.f):
+        return False
+    return 1.5 * (largest(point.gradient) / (largest(previous.gradient) + TINY)) ** 2 * abs(previous.f) < abs(point.f)

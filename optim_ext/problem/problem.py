@@ -63,7 +63,7 @@ class Problem:
         self.hessian_pattern: Matrix | None = None  # the user's, for the Lagrangian
         self.differentiations = self.sharpenings = 0
         self._sharpened_at: Vector | None = None
-        self.differences = {k: Differences(f, domain) for k, f in enumerate(self.functions) if f.is_differenced}
+        self.restart_differences()
         self._linear = {k: self._shaped(f.matrix) for k, f in enumerate(self.functions) if f.is_linear}
         self._no_rows = np.zeros((0, self.n)) if self.small else sp.csr_array((0, self.n))
         for function, rows in zip(self.constraints, self.rows, strict=True):
@@ -71,6 +71,10 @@ class Problem:
             if np.count_nonzero(kept := keep_feasible[rows]):
                 limits = np.where(kept, cl[rows], -np.inf), np.where(kept, cu[rows], np.inf)
                 domain.guards.append(Guard(function, *limits))
+
+    def restart_differences(self) -> None:
+        """Forgets all that differences have shown: their patterns, steps and noise."""
+        self.differences = {k: Differences(f, self.domain) for k, f in enumerate(self.functions) if f.is_differenced}
 
     def evaluate(self, x: Vector) -> Point:
         """The values at ``x``, moved into the bounds. ``f`` is infinite where a step must be rejected."""

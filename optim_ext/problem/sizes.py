@@ -5,12 +5,23 @@ Its slopes do: its size is about the change in it that would alter some function
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Dense, Vector, largest
+from optim_ext.linalg.arrays import Dense, Vector, largest, scattered
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 
 GROSS = 1e3  # a size within this factor of 1 needs no remedy
 RUNG = 100.0
+NUDGE = 0.1  # relative to a variable's size
+
+
+def representative(problem: Problem, point: Point) -> Point:
+    """``point``; or one nearby if some variables are all but zero, since then values and slopes may be so too."""
+    domain = problem.domain
+    all_but_zero = (GROSS * np.abs(point.x) < domain.typical) & (point.x != 0)
+    if not np.count_nonzero(all_but_zero):
+        return point
+    near = problem.evaluate(domain.inward(point.x, NUDGE * all_but_zero * domain.typical * scattered(problem.n)))
+    return near if near.is_finite and problem.differentiate(near) else point
 
 
 def sizes_from_slopes(problem: Problem, point: Point) -> Vector:
@@ -24,7 +35,7 @@ def revise_typical_sizes(problem: Problem, start: Point) -> None:
     domain = problem.domain
     if not problem.small or np.count_nonzero(start.x) == problem.n:
         return
-    shares, before = _shares(problem, start), domain.typical.copy()
+    shares, before = _shares(problem, representative(problem, start)), domain.typical.copy()
     strongest = shares.max(axis=0) * domain.typical
     for j in ((start.x == 0) & (strongest > 0) & (np.abs(np.log(strongest)) > np.log(GROSS))).nonzero()[0]:
         if strongest[j] < 1:

@@ -11,6 +11,7 @@ from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.monitor import Monitor, Outcome
 from optim_ext.problem.optimality import Verdict
 from optim_ext.problem.point import Point
+from optim_ext.problem.sizes import representative
 from optim_ext.problem.status import Status
 from optim_ext.qp.primal_dual import pushed_inside
 from optim_ext.sqp.barrier_steps import BarrierSteps, push_for
@@ -78,12 +79,14 @@ class Descent:
     def _begin(self, mu: float, memory: dict[str, Any]) -> None:
         """Chooses the scaling at the current point, and starts everything that depends on it."""
         problem, settings = self.problem, self.monitor.settings
-        units = memory["units"] if memory else choose_units(problem, self.point)
+        origin = self.point
+        sample = origin if memory else representative(problem, origin)
+        units = memory["units"] if memory else choose_units(problem, sample)
         self._move_inside(units, mu)
         if memory:
             self.scaling = Scaling(units, memory["rows"], memory["objective"], problem.cl, problem.cu)
         else:
-            self.scaling = choose_scaling(problem, self.point, units)
+            self.scaling = choose_scaling(problem, self.point if sample is origin else sample, units)
         if self.strategy.eased:
             self.scaling.ease(self.point.c, self.monitor.test.allowed_violation / 2)
         self.curvature = Curvature(self.hessians, self.scaling, self.strategy.true_hessian, settings.memory)

@@ -51,3 +51,8 @@ def test_huge_multipliers_that_cancel_prove_nothing():
     twice = LinearConstraint([[1, 1], [1, 1]], 2, 2)
     functions = {"fun": lambda x: x[0], "jac": lambda x: [1, 0]}
     assert not last_verdict([[0.0, 0], [1.0, 1]], [1e12, -1e12], constraints=twice, **functions).optimal
+
+
+@pytest.mark.parametrize("path", [[[400.0], [100.0]], [[400.0], [350.0], [100.0], [99.9]]])
+def test_a_point_far_down_an_exponential_is_not_optimal(path):
+    assert not last_verdict(path, fun=lambda x: np.cosh(x[0]), jac=np.sinh).optimal
