@@ -9,25 +9,29 @@ REAL_SHIFT, FASTEST_SHIFTED_FALL = 1e-4, 0.5
 # A few short steps in a row mean that the iterate came too close to the boundary too soon, and mu goes back up.
 SHORT_STEP, JAM, JAM_RISE = 0.1, 3, 5.0
 LONG_STEP, MOST_CORRECTORS = 0.8, 2
+# Less than half a step leaves the products above their target, and the next target may be as high as this share of them.
+HALF_STEP, PRODUCT_SHARE = 0.5, 0.3
 
 
 class BarrierParameter:
     def __init__(self, mu: float) -> None:
         self.mu, self.floor = mu, LEAST_MU
-        self._short_steps = 0
+        self._short_steps, self._last_length = 0, 1.0
 
     def set_floor(self, newton: Newton, damping: float) -> None:
         """The subproblem is only a model: solving it far better than the problem has been solved would jam the run."""
         (dual_error, row_error), duals = newton.errors(), newton.iterate.dual
         force = max(1.0, float(duals.sum()) / max(duals.size, 1))
         error = min(max(dual_error / force, row_error, newton.iterate.mean_product()), 1.0)
-        floor = 0.03 * error if newton.shift > REAL_SHIFT or damping > 1e-10 else 1e-3 * error**2
+        floor = 0.03 * error if newton.shift > REAL_SHIFT or damping > 1e-10 else 1e-5 * error**2
         self.floor = max(min(floor, self.mu), LEAST_MU)
 
     def aim(self, newton: Newton) -> tuple[Iterate, float, float]:
         """Sets ``mu``, and returns a corrected direction towards it with its primal and dual step lengths."""
-        fall = FASTEST_SHIFTED_FALL if newton.shift > REAL_SHIFT else FASTEST_FALL
-        least, most = max(self.floor, fall * self.mu), self.mu
+        is_shifted = newton.shift > REAL_SHIFT
+        least, most = max(self.floor, (FASTEST_SHIFTED_FALL if is_shifted else FASTEST_FALL) * self.mu), self.mu
+        if self._last_length < HALF_STEP and not is_shifted:
+            most = max(most, min(PRODUCT_SHARE * newton.iterate.mean_product(), most / FASTEST_FALL))
         if self._short_steps >= JAM:
             least = most = min(JAM_RISE * self.mu, MOST_MU)
             self._short_steps = 0
@@ -41,7 +45,8 @@ class BarrierParameter:
             if lengths[0] * lengths[1] < 1.05 * primal * dual:
                 break
             direction, (primal, dual) = centred, lengths
-        self._short_steps = self._short_steps + 1 if min(primal, dual) < SHORT_STEP else 0
+        self._last_length = min(primal, dual)
+        self._short_steps = self._short_steps + 1 if self._last_length < SHORT_STEP else 0
         return direction, primal, dual
 
     def step_lengths(self, iterate: Iterate, direction: Iterate) -> tuple[float, float]:
