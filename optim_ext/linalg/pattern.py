@@ -1,9 +1,11 @@
 """Fixed sparsity patterns, so that an analysis can be reused while the values change."""
 
+from collections import deque
+
 import numpy as np
 import scipy.sparse as sp
 
-from optim_ext.linalg.arrays import Indices, Sparse, Vector, row_indices, with_data
+from optim_ext.linalg.arrays import Indices, Matrix, Sparse, Vector, row_indices, submatrix, with_data
 
 
 class UnionPattern:
@@ -42,6 +44,23 @@ class UnionPattern:
         self.matrix = with_data(self.matrix, np.ones(self.matrix.nnz)) + with_data(matrix, np.ones(matrix.nnz))
         self._keys, self.version = entry_keys(self.matrix), self.version + 1
         return np.searchsorted(self._keys, keys)
+
+
+class Selection:
+    """``submatrix`` of one matrix after another. For a sparse pattern seen lately it only has to pick the values."""
+
+    def __init__(self, rows: Indices | None, columns: Indices) -> None:
+        self._rows, self._columns = rows, columns
+        self._seen: deque[tuple[Sparse, Sparse]] = deque(maxlen=4)  # a pattern, and the places of its selected entries
+
+    def of(self, matrix: Matrix) -> Matrix:
+        if not sp.issparse(matrix) or matrix.format != "csr":
+            return submatrix(matrix, self._rows, self._columns)
+        places = next((places for pattern, places in self._seen if same_pattern(matrix, pattern)), None)
+        if places is None:
+            places = submatrix(with_data(matrix, np.arange(matrix.nnz)), self._rows, self._columns)
+            self._seen.appendleft((with_data(matrix, np.zeros(0)), places))
+        return with_data(places, matrix.data.take(places.data))
 
 
 def lower_pattern(rows: Indices, columns: Indices, size: int) -> tuple[Sparse, Indices]:

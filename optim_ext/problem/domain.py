@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Indices, Matrix, Vector, submatrix
+from optim_ext.linalg.arrays import Indices, Matrix, Vector
+from optim_ext.linalg.pattern import Selection
 from optim_ext.problem.function import Function
 
 
@@ -29,6 +30,7 @@ class Domain:
         self.full_size = start.size
         self.free: Indices = is_free.nonzero()[0]
         self.fixed: Indices = (~is_free).nonzero()[0]
+        self._free_columns, self._free_block = Selection(None, self.free), Selection(self.free, self.free)
         self._template = np.minimum(np.maximum(start, lower), upper)
         self.start, self.lower, self.upper = self._template[is_free], lower[is_free], upper[is_free]
         self.width = self.upper - self.lower
@@ -49,10 +51,10 @@ class Domain:
         return full
 
     def free_columns(self, jacobian: Matrix) -> Matrix:
-        return submatrix(jacobian, None, self.free) if self.fixed.size else jacobian
+        return self._free_columns.of(jacobian) if self.fixed.size else jacobian
 
     def free_block(self, hessian: Matrix) -> Matrix:
-        return submatrix(hessian, self.free, self.free) if self.fixed.size else hessian
+        return self._free_block.of(hessian) if self.fixed.size else hessian
 
     def clip(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lower), self.upper)

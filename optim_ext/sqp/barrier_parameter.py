@@ -9,7 +9,7 @@ REAL_SHIFT, FASTEST_SHIFTED_FALL = 1e-4, 0.5
 # A few short steps in a row mean that the iterate came too close to the boundary too soon, and mu goes back up.
 SHORT_STEP, JAM, JAM_RISE = 0.1, 3, 5.0
 LONG_STEP, MOST_CORRECTORS = 0.8, 2
-# Less than half a step leaves the products above their target, and the next target may be as high as this share of them.
+# Less than half a step leaves the products above their target, so the next may rise to this share of their mean.
 HALF_STEP, PRODUCT_SHARE = 0.5, 0.3
 
 
