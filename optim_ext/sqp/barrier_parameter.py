@@ -8,22 +8,27 @@ FASTEST_FALL = 1e-2  # in one inner step
 REAL_SHIFT, FASTEST_SHIFTED_FALL = 1e-4, 0.5
 # A few short steps in a row mean that the iterate came too close to the boundary too soon, and mu goes back up.
 SHORT_STEP, JAM, JAM_RISE = 0.1, 3, 5.0
+# So it does if the line search keeps cutting steps short, which it does on and off: that count only fades.
+FADING = 0.9
 LONG_STEP, MOST_CORRECTORS = 0.8, 2
 # Less than half a step leaves the products above their target, so the next may rise to this share of their mean.
 HALF_STEP, PRODUCT_SHARE = 0.5, 0.3
+# A model that needs damping is often worst near a bound, as for 1 / x or log(x), so its steps keep further off.
+REAL_DAMPING, WARY_FRACTION = 1e-10, 0.9
 
 
 class BarrierParameter:
     def __init__(self, mu: float) -> None:
         self.mu, self.floor = mu, LEAST_MU
-        self._short_steps, self._last_length = 0, 1.0
+        self._short_steps, self._cuts, self._last_length, self._is_damped = 0, 0.0, 1.0, False
 
     def set_floor(self, newton: Newton, damping: float) -> None:
         """The subproblem is only a model: solving it far better than the problem has been solved would jam the run."""
         (dual_error, row_error), duals = newton.errors(), newton.iterate.dual
         force = max(1.0, float(duals.sum()) / max(duals.size, 1))
         error = min(max(dual_error / force, row_error, newton.iterate.mean_product()), 1.0)
-        floor = 0.03 * error if newton.shift > REAL_SHIFT or damping > 1e-10 else 1e-5 * error**2
+        self._is_damped = damping > REAL_DAMPING
+        floor = 0.03 * error if newton.shift > REAL_SHIFT or self._is_damped else 1e-5 * error**2
         self.floor = max(min(floor, self.mu), LEAST_MU)
 
     def aim(self, newton: Newton) -> tuple[Iterate, float, float]:
@@ -32,9 +37,9 @@ class BarrierParameter:
         least, most = max(self.floor, (FASTEST_SHIFTED_FALL if is_shifted else FASTEST_FALL) * self.mu), self.mu
         if self._last_length < HALF_STEP and not is_shifted:
             most = max(most, min(PRODUCT_SHARE * newton.iterate.mean_product(), most / FASTEST_FALL))
-        if self._short_steps >= JAM:
+        if max(self._short_steps, self._cuts) >= JAM:
             least = most = min(JAM_RISE * self.mu, MOST_MU)
-            self._short_steps = 0
+            self._short_steps, self._cuts = 0, 0.0
         direction, self.mu = newton.predict_and_correct(least, most)
         primal, dual = self.step_lengths(newton.iterate, direction)
         for _ in range(MOST_CORRECTORS):
@@ -49,6 +54,10 @@ class BarrierParameter:
         self._short_steps = self._short_steps + 1 if self._last_length < SHORT_STEP else 0
         return direction, primal, dual
 
+    def note_search(self, was_cut_short: bool) -> None:
+        self._cuts = self._cuts + 1 if was_cut_short else FADING * self._cuts
+
     def step_lengths(self, iterate: Iterate, direction: Iterate) -> tuple[float, float]:
         """Steps may go nearer to the boundary as ``mu`` falls."""
-        return iterate.step_lengths(direction, max(0.95, 1 - max(self.mu, 1e-6)))
+        fraction = WARY_FRACTION if self._is_damped else max(0.95, 1 - max(self.mu, 1e-6))
+        return iterate.step_lengths(direction, fraction)

@@ -90,9 +90,11 @@ class BarrierSteps:
         self._start = Iterate(w, y, gap, dual)
 
         self._inner_steps = min(2 * self._inner_steps, self._most_inner) if length == 1 else 1
+        is_cut_short = length < CUT_SHORT and self._curvature.is_true  # a quasi-Newton model learns from the step
+        self._barrier.note_search(is_cut_short)
         if length == 1:
             self._damping = self._damping / 10 if self._damping > 1e-12 else 0.0
-        elif length < CUT_SHORT and self._curvature.is_true:  # a quasi-Newton model learns from the step instead
+        elif is_cut_short:
             curvature = max(abs(step.curvature), abs(step.slope)) / (float(step.p @ step.p) + TINY)
             self._damping = max(3 * self._damping, min(0.1 * curvature / length, 1e3))
         return self._start.y
