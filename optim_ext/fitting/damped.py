@@ -7,9 +7,9 @@ The solution is that of ``(A'A + B + damping I) p = -A'r - g`` for the least ``d
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
+from optim_ext.linalg import lapack
 from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Matrix, Vector
 from optim_ext.linalg.dense import eigen
 from optim_ext.linalg.kkt import KKTSystem

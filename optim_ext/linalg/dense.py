@@ -1,8 +1,8 @@
 """Dense symmetric factorisations, straight from LAPACK: SciPy's wrappers cost more than a small solve."""
 
 import numpy as np
-from scipy.linalg import lapack
 
+from optim_ext.linalg import lapack
 from optim_ext.linalg.arrays import Dense, Vector
 
 

@@ -1,4 +1,4 @@
-"""Keeps CHOLMOD quiet and on one thread while it works, and leaves the process as it was.
+"""Keeps a compiled library quiet and on one thread while it works, and leaves the process as it was.
 
 CHOLMOD asks OpenMP for four threads whatever the machine has, and its BLAS starts more. On the small blocks of a
 sparse factor they mostly wait for each other.
@@ -14,21 +14,21 @@ from typing import Any
 class LinkedLibraries:
     """The settings of the libraries that an extension module is linked to. Any that is not found is left alone."""
 
-    def __init__(self, extension_path: str) -> None:
+    def __init__(self, extension_path: str, blas_prefix: str = "") -> None:
         try:
             self._library: ctypes.CDLL | None = ctypes.CDLL(extension_path)
         except OSError:
             self._library = None
         self.openmp = self._accessors("omp_{}_max_active_levels", ctypes.c_int)
-        self.blas = self._accessors("openblas_{}_num_threads", ctypes.c_int)
+        self.blas = self._accessors(blas_prefix + "openblas_{}_num_threads", ctypes.c_int)
         self.printer = self._accessors("SuiteSparse_config_printf_func_{}", ctypes.c_void_p)
-        self._serial_blas = _Hold(*self.blas, held=1) if self.blas else nullcontext()
+        self.serial_blas = _Hold(*self.blas, held=1) if self.blas else nullcontext()
         self._no_printer = _Hold(*self.printer, held=None) if self.printer else nullcontext()
 
     @contextmanager
     def single_thread(self) -> Iterator[None]:
         # OpenMP's setting belongs to the calling thread, which therefore shares it with no other.
-        with _Hold(*self.openmp, held=0) if self.openmp else nullcontext(), self._serial_blas:
+        with _Hold(*self.openmp, held=0) if self.openmp else nullcontext(), self.serial_blas:
             yield
 
     def silent(self) -> AbstractContextManager[None]:

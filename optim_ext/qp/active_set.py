@@ -6,8 +6,8 @@ nearest point. The true Hessian is then tried again on the active set that this 
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
+from optim_ext.linalg import lapack
 from optim_ext.linalg.arrays import TINY, Dense, Indices, Vector, largest
 from optim_ext.linalg.dense import DenseCholesky, DenseLDL, RowSpace
 from optim_ext.linalg.sparse import Backend

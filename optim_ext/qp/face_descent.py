@@ -5,8 +5,8 @@ the trust radius. A limit that is met joins the face; at the face's minimum, a l
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
+from optim_ext.linalg import lapack
 from optim_ext.linalg.arrays import Dense, Indices, Vector, largest
 from optim_ext.linalg.dense import RowSpace
 

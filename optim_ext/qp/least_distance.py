@@ -8,8 +8,8 @@ either displaces one of them or proves the rows inconsistent, so dependent rows 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
+from optim_ext.linalg import lapack
 from optim_ext.linalg.arrays import Dense, Indices, Vector
 from optim_ext.linalg.dense import DenseQR
 

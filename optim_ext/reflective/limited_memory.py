@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
+from optim_ext.linalg import lapack
 from optim_ext.linalg.arrays import Vector, with_data
 from optim_ext.linalg.dense import DenseCholesky
 from optim_ext.linalg.low_rank import LowRankSum
