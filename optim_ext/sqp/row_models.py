@@ -10,6 +10,7 @@ import numpy as np
 from optim_ext.linalg.arrays import TINY, Dense, Vector
 
 LEAST_COSINE = 1e-3  # between a step and a model's miss, below which the update would be huge
+MOST_AT_ONCE = 30  # variables; larger models are updated one at a time, which keeps the work in the cache
 
 
 class RowModels:
@@ -37,4 +38,9 @@ class RowModels:
         along, lengths = misses @ step, (misses != 0) @ (step * step)
         usable = (along * along > LEAST_COSINE**2 * lengths * np.einsum("ij,ij->i", misses, misses)).nonzero()[0]
         misses = misses.take(usable, axis=0)
-        self.models[usable] += misses[:, :, None] * (misses / along[usable, None])[:, None, :]
+        columns, rows = misses[:, :, None], (misses / along[usable, None])[:, None, :]
+        if step.size <= MOST_AT_ONCE:
+            self.models[usable] += columns * rows
+        else:
+            for function, column, row in zip(usable, columns, rows, strict=True):
+                self.models[function] += column * row
