@@ -32,9 +32,12 @@ class ActiveSetSolver:
         self._rows: Dense = np.zeros((0, 0))
         self._force = np.inf
 
-    def solve(self, qp: QuadraticProgram, radius: float = np.inf) -> Solution:
-        """A local solution. Where the Hessian is not convex enough to hold the step near ``radius``, it is changed."""
-        return self.settled(qp, radius, MOST_SWAPS) or self._afresh(qp, radius)
+    def solve(self, qp: QuadraticProgram, radius: float = np.inf, try_true: bool = True) -> Solution:
+        """A local solution. Where the Hessian is not convex enough to hold the step near ``radius``, it is changed.
+
+        With ``try_true``, the solution of the changed program is then improved under the true Hessian.
+        """
+        return self.settled(qp, radius, MOST_SWAPS) or self._afresh(qp, radius, try_true)
 
     def convexified(self, qp: QuadraticProgram, radius: float) -> Solution:
         """After ``solve``, whose local solution may lie uphill from ``p = 0``: that of the changed Hessian."""
@@ -104,7 +107,7 @@ class ActiveSetSolver:
         """For each row, the side whose limit is nearer to its value."""
         return np.where(self._upper - values < values - self._lower, 1.0, -1.0) * (self._lower < self._upper)
 
-    def _afresh(self, qp: QuadraticProgram, radius: float, try_true: bool = True) -> Solution:
+    def _afresh(self, qp: QuadraticProgram, radius: float, try_true: bool) -> Solution:
         n, lengths = qp.lower.size, np.where(self._lengths > 0, self._lengths, 1.0)
         rows, lower, upper = self._rows / lengths[:, None], self._lower / lengths, self._upper / lengths
         is_equality = lower == upper

@@ -14,16 +14,18 @@ from optim_ext.qp.program import Ending, QuadraticProgram, Solution
 from optim_ext.sqp.step import Step
 
 ACTIVE = 1e-7  # the scaled distance of a limit that counts as met
+# After so many steps in a row that a nonconvex model proposed and the search cut, its far minima are not pursued.
+MOST_MISLED = 2
 
 
 class ActiveSetSteps:
     """The fewest evaluations and the least overhead, for small problems."""
 
     def __init__(self, backend: Backend, y: Vector) -> None:
-        self._solver, self._y = ActiveSetSolver(backend), y
+        self._solver, self._y, self._misled = ActiveSetSolver(backend), y, 0
 
     def compute(self, qp: QuadraticProgram, radius: float) -> Step | None:
-        solution = self._solver.solve(qp, radius)
+        solution = self._solver.solve(qp, radius, try_true=self._misled < MOST_MISLED)
         if solution.ending is Ending.INCONSISTENT:
             return None
         step = _step_of(qp, solution, is_convex=not self._solver.is_convexified)
@@ -35,6 +37,7 @@ class ActiveSetSteps:
         return replace(step, p=step.p + self._solver.correction(row_error) / length)
 
     def accept(self, step: Step, length: float, row_change: Vector) -> Vector:
+        self._misled = self._misled + 1 if length < 1 and not step.is_convex else 0
         self._y = step.y if length == 1 else self._y + length * (step.y - self._y)
         return self._y
 

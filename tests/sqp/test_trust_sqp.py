@@ -72,6 +72,13 @@ def chain(n, tightness=1.0):
     }
 
 
+@pytest.mark.parametrize("n", [80, 100])
+def test_a_nonconvex_model_that_keeps_misleading_is_not_followed(n):
+    """The rows' lower limits cannot be passed, but their linearisations can, which gives the Lagrangian wrong signs."""
+    result = solve(**chain(n))
+    assert result.success and result.nit < 25
+
+
 def test_the_back_ends_agree_on_a_large_problem_and_say_which_ran():
     results = {
         name: solve(**chain(200), options={"linear_solver": name})
