@@ -35,4 +35,4 @@ dsytrf, dsytrs, dsysv = _serial(lapack.dsytrf), _serial(lapack.dsytrs), _serial(
 dtrtrs, dtrtri = _serial(lapack.dtrtrs), _serial(lapack.dtrtri)
 dgeqrf, dgeqp3 = _serial(lapack.dgeqrf), _serial(lapack.dgeqp3)
 dorgqr, dormqr = _serial(lapack.dorgqr), _serial(lapack.dormqr, matrix_at=2)
-dsyev, dsyevd, dgesvd = _serial(lapack.dsyev), _serial(lapack.dsyevd), _serial(lapack.dgesvd)
+dsyevd, dgesvd = _serial(lapack.dsyevd), _serial(lapack.dgesvd)

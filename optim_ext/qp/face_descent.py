@@ -6,9 +6,8 @@ the trust radius. A limit that is met joins the face; at the face's minimum, a l
 
 import numpy as np
 
-from optim_ext.linalg import lapack
 from optim_ext.linalg.arrays import Dense, Indices, Vector, largest
-from optim_ext.linalg.dense import RowSpace
+from optim_ext.linalg.dense import RowSpace, eigen
 
 LEAST_CURVATURE = 1e-12  # relative to the largest
 DEPENDENT = 1e-9  # the sine of a row's angle to the others
@@ -23,7 +22,7 @@ def convex_inverse_root(hessian: Dense, gradient: Vector, radius: float) -> tupl
     """
     if not gradient.size:
         return hessian, True
-    curvatures, directions = lapack.dsyev(hessian)[:2]
+    curvatures, directions = eigen(hessian)
     slopes = np.abs(gradient @ directions)
     least = np.maximum(slopes, 1e-3 * largest(slopes)) / min(radius, 1e8)
     least = np.maximum(least, LEAST_CURVATURE * largest(curvatures) or (0.0 if largest(least) else 1.0))
