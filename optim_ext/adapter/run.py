@@ -21,6 +21,7 @@ from optim_ext.problem.calls import Session
 from optim_ext.problem.derivative_check import blame
 from optim_ext.problem.monitor import Monitor, Outcome
 from optim_ext.problem.status import Status, Stop
+from optim_ext.problem.tiny_starts import revise_left_behind
 
 LONG_RUN = 100  # iterations; a lower limit is one that the user means to reach
 
@@ -83,7 +84,12 @@ def _solve(method: Method, posed: Posed, monitor: Monitor, own_options: dict[str
         if not problem.n:
             return monitor.without_freedom()
         start = monitor.start = differentiated_start(problem, posed.start)
-        return method.solve(problem, start, monitor, **own_options)
+        outcome = method.solve(problem, start, monitor, **own_options)
+        while outcome.status in (Status.SUCCESS, Status.STALLED) and revise_left_behind(problem, outcome.point):
+            monitor.settings.warm = None  # it holds the old units
+            monitor.begin_at(outcome.point)
+            outcome = method.solve(problem, outcome.point, monitor, **own_options)
+        return outcome
     except Stop as stop:
         return monitor.stopped(stop.status)
 

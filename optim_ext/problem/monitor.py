@@ -71,14 +71,20 @@ class Outcome:
 class Monitor:
     def __init__(self, problem: Problem, start: Point, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
-        self.test = OptimalityTest(problem, settings.tolerance, settings.feasibility_tolerance)
         self.backend = Backend(settings.linear_solver)
         self.iterations = 0
         self.observe: Callable[[Outcome], None] = lambda iterate: None  # sees the start, then each iteration's iterate
         self.memory: dict[str, Any] = {}  # numbers and arrays that the solver leaves for a warm start
+        self._reported = -1
+        self.begin_at(start)
+
+    def begin_at(self, start: Point) -> None:
+        """Forgets every verdict so far. The counts and the budgets run on."""
+        problem, settings = self.problem, self.settings
+        self.test = OptimalityTest(problem, settings.tolerance, settings.feasibility_tolerance)
         unjudged = Verdict(False, not start.violation, np.inf, np.full(problem.n, np.nan), np.zeros(problem.m))
         self.latest = self.best = Outcome(start, unjudged)
-        self.start, self._reported, self._blurred_in_a_row = start, -1, 0
+        self.start, self._blurred_in_a_row = start, 0
 
     def judge(self, point: Point, y: Vector) -> Verdict:
         """Tests a differentiated iterate. If the error of its differences is in the way, they are made again."""

@@ -62,7 +62,6 @@ class Problem:
         self.small = self.n <= SMALL and self.n * self.m <= SMALL_JACOBIAN if dense is None else dense
         self.hessian_pattern: Matrix | None = None  # the user's, for the Lagrangian
         self.differentiations = self.sharpenings = 0
-        self._sharpened_at: Vector | None = None
         self.restart_differences()
         self._linear = {k: self._shaped(f.matrix) for k, f in enumerate(self.functions) if f.is_linear}
         self._no_rows = np.zeros((0, self.n)) if self.small else sp.csr_array((0, self.n))
@@ -75,6 +74,7 @@ class Problem:
     def restart_differences(self) -> None:
         """Forgets all that differences have shown: their patterns, steps and noise."""
         self.differences = {k: Differences(f, self.domain) for k, f in enumerate(self.functions) if f.is_differenced}
+        self._sharpened_at: Vector | None = None
 
     def evaluate(self, x: Vector) -> Point:
         """The values at ``x``, moved into the bounds. ``f`` is infinite where a step must be rejected."""

@@ -18,39 +18,60 @@ VANISHING = 0.1  # a function that keeps less than this share of the tiny variab
 
 def revise_tiny_starts(problem: Problem, start: Point) -> None:
     """Raises ``domain.typical`` where the start understates it, and then differences ``start`` again."""
+    _revise(problem, start, least_gain=1.0)
+
+
+def revise_left_behind(problem: Problem, end: Point) -> bool:
+    """The same at the end of a run in which variables grew greatly. Returns whether some size was far too small.
+
+    A variable that mattered while all were tiny may have stayed so, with differences too short to show its slope.
+    """
+    start = problem.domain.start
+    has_grown = (start != 0) & (np.abs(end.x) > GROSS * np.abs(start))
+    return bool(np.count_nonzero(has_grown)) and _revise(problem, end, least_gain=GROSS**2)
+
+
+def _revise(problem: Problem, point: Point, least_gain: float) -> bool:
+    """Raises the sizes that are too small by more than this factor. Returns whether there were any."""
     domain = problem.domain
-    ceiling = np.minimum(domain.width, 1.0)
-    is_tiny = GROSS * domain.typical < ceiling
+    current, ceiling = domain.sizes(point.x), np.minimum(domain.width, 1.0)
+    is_tiny = max(GROSS, least_gain) * current < ceiling
     if not np.count_nonzero(is_tiny):
-        return
-    sizes = _sizes_without(problem, start, is_tiny)
-    of_outputs, of_rows = np.split(1 / sizes, [start.outputs.size])
-    shares = Magnitude(start.output_jacobian).weighted(of_outputs) + Magnitude(start.jacobian).weighted(of_rows)
-    is_idle = is_tiny & (GROSS * shares * domain.typical < 1)
-    if np.count_nonzero(is_idle) and np.isfinite(sizes).any():
-        domain.typical[is_idle] = np.clip(_reach(problem, start, is_idle, sizes), domain.typical, ceiling)[is_idle]
-        if start.errors:
-            problem.restart_differences()
-            problem.differentiate(start)
+        return False
+    sizes = _sizes_without(problem, point, is_tiny)
+    of_outputs, of_rows = np.split(1 / sizes, [point.outputs.size])
+    shares = Magnitude(point.output_jacobian).weighted(of_outputs) + Magnitude(point.jacobian).weighted(of_rows)
+    is_idle = is_tiny & (GROSS * shares * current < 1)
+    if not (np.count_nonzero(is_idle) and np.isfinite(sizes).any()):
+        return False
+    revised = np.minimum(_reach(problem, point, is_idle, sizes), ceiling)
+    is_raised = is_idle & (revised > least_gain * current)
+    if not np.count_nonzero(is_raised):
+        return False
+    domain.typical[is_raised] = revised[is_raised]
+    if point.errors:
+        problem.restart_differences()
+        problem.differentiate(point)
+    return True
 
 
-def _sizes_without(problem: Problem, start: Point, is_tiny: Mask) -> Vector:
+def _sizes_without(problem: Problem, point: Point, is_tiny: Mask) -> Vector:
     """The size of each output and row when the tiny variables are taken away and the others move a little.
 
     It is infinite for a function such as ``x`` or ``x * y``, which vanishes with them and so holds at every scale.
     """
-    domain, blocks, count = problem.domain, (start.output_jacobian, start.jacobian), start.outputs.size
-    nudges = NUDGE * scattered(problem.n) * np.minimum(domain.sizes(start.x), domain.width)
-    probe = problem.evaluate(domain.inward(start.x, np.where(is_tiny, (1 / RUNG - 1) * start.x, nudges)))
+    domain, blocks, count = problem.domain, (point.output_jacobian, point.jacobian), point.outputs.size
+    nudges = NUDGE * scattered(problem.n) * np.minimum(domain.sizes(point.x), domain.width)
+    probe = problem.evaluate(domain.inward(point.x, np.where(is_tiny, (1 / RUNG - 1) * point.x, nudges)))
     if not probe.is_finite:
-        probe = start
-    nearest = np.where(start.c - problem.cl < problem.cu - start.c, problem.cl, problem.cu)
+        probe = point
+    nearest = np.where(point.c - problem.cl < problem.cu - point.c, problem.cl, problem.cu)
     limits = np.concatenate([np.zeros(count), np.where(np.isfinite(nearest), nearest, 0.0)])
     before, after = (
-        _values(point) - limits - np.concatenate([block @ (point.x * is_tiny) for block in blocks])
-        for point in (start, probe)
+        _values(each) - limits - np.concatenate([block @ (each.x * is_tiny) for block in blocks])
+        for each in (point, probe)
     )
-    own = np.concatenate([Magnitude(block).times(np.abs(start.x) * is_tiny) for block in blocks])
+    own = np.concatenate([Magnitude(block).times(np.abs(point.x) * is_tiny) for block in blocks])
     parts = np.array([own, np.abs(after), np.abs(after - before)])
     parts[:, :count] = parts[:, :count].sum(axis=1, keepdims=True)  # residuals share their units
     own, levels, changes = parts
@@ -59,17 +80,17 @@ def _sizes_without(problem: Problem, start: Point, is_tiny: Mask) -> Vector:
     return np.where(levels > VANISHING * own, sizes, np.inf)
 
 
-def _reach(problem: Problem, start: Point, moving: Mask, sizes: Vector) -> float:
+def _reach(problem: Problem, point: Point, moving: Mask, sizes: Vector) -> float:
     """How far, up to 1, these variables can move before some function changes by its size."""
-    domain, count = problem.domain, start.outputs.size
+    domain, count = problem.domain, point.outputs.size
     direction = moving * scattered(problem.n)
     reach = max(float(domain.typical[moving].min()), EPS**2)
     while reach < 1:
         length = min(RUNG * reach, 1.0)
-        probe = problem.evaluate(domain.inward(start.x, length * direction))
+        probe = problem.evaluate(domain.inward(point.x, length * direction))
         if not probe.is_finite:
             break
-        shares = np.abs(_values(probe) - _values(start)) / sizes
+        shares = np.abs(_values(probe) - _values(point)) / sizes
         if (share := max(float(shares[:count].sum()), largest(shares[count:]))) > 1:
             return max(reach, length / share)
         reach = length

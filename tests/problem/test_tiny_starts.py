@@ -45,3 +45,17 @@ def test_a_variable_in_tiny_units_is_not_probed_far():
     result = optim_ext.trust_sqp(fun, [1e-12, 2])
     np.testing.assert_allclose(result.x, [3e-12, 1], rtol=1e-5)
     assert max(seen) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["trust_sqp", "reflective_newton", "albox"])
+@pytest.mark.parametrize("tiny", [1e-20, 1e-30])
+@pytest.mark.parametrize("jac", [None, lambda x: np.array([2 * x[0] - 2 - x[1], 2 * x[1] + 0.5 - x[0]])])
+def test_a_variable_that_stays_tiny_while_another_grows_is_not_forgotten(name, tiny, jac):
+    """``x[1]`` is held at its bound until ``x[0]`` passes a half, by when its own size changes nothing."""
+
+    def fun(x):
+        return x[0] ** 2 - 2 * x[0] + x[1] ** 2 + x[1] * (0.5 - x[0])
+
+    result = getattr(optim_ext, name)(fun, [tiny, tiny], jac=jac, bounds=[(0, None)] * 2)
+    assert result.success
+    np.testing.assert_allclose(result.x, [7 / 6, 1 / 3], atol=1e-5)
