@@ -15,6 +15,7 @@ from optim_ext.auglag.lagrangian import AugmentedLagrangian
 from optim_ext.auglag.magnitudes import diagonal_sizes, gram_diagonal
 from optim_ext.auglag.scales import Scales
 from optim_ext.linalg.arrays import Indices, Mask, Matrix, Vector, absolute, is_operator
+from optim_ext.linalg.products import product_with
 from optim_ext.problem.point import Point
 
 LEAST_DIAGONAL = 1e-8  # of the objective's scale, for a variable with neither slope nor curvature
@@ -44,7 +45,9 @@ class Expansion:
     def damped(self, shift: Vector) -> "Expansion":
         is_empty = getattr(self.hessian, "nnz", None) == 0  # as the Gauss-Newton model of a linear objective is
         return replace(
-            self, hessian=_Shifted(None if is_empty else self.hessian, shift), diagonal=self.diagonal + shift
+            self,
+            hessian=_Shifted(None if is_empty else product_with(self.hessian), shift),
+            diagonal=self.diagonal + shift,
         )
 
     def for_correction(self, y: Vector) -> "Expansion":
@@ -56,11 +59,11 @@ class Expansion:
 class _Shifted:
     """A matrix, if there is one, plus a diagonal."""
 
-    matrix: Matrix | None
+    times: Callable[[Vector], Vector] | None
     shift: Vector
 
     def __matmul__(self, vector: Vector) -> Vector:
-        return self.shift * vector if self.matrix is None else self.shift * vector + self.matrix @ vector
+        return self.shift * vector if self.times is None else self.shift * vector + self.times(vector)
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -160,4 +163,5 @@ class Model:
             jacobian, weights = jacobian[rows.nonzero()[0]], weights[rows]
             transposed = jacobian.T
         diagonal = self._diagonal + gram_diagonal(jacobian, weights, self.sizes)
-        return Piece(rows, lambda v: hessian @ v + transposed @ (weights * (jacobian @ v)), diagonal)
+        bend, move, pull = product_with(hessian), product_with(jacobian), product_with(transposed)
+        return Piece(rows, lambda v: bend(v) + pull(weights * move(v)), diagonal)
