@@ -89,7 +89,8 @@ class Monitor:
     def judge(self, point: Point, y: Vector) -> Verdict:
         """Tests a differentiated iterate. If the error of its differences is in the way, they are made again."""
         verdict = self.test.judge(point, y)
-        if verdict.blurred and self.problem.sharpen(point):
+        in_doubt = verdict.blurred or (verdict.optimal and self.problem.has_long_steps(point))
+        if in_doubt and self.problem.sharpen(point):
             verdict, self._blurred_in_a_row = self.test.judge(point, y), 0
         self._blurred_in_a_row = self._blurred_in_a_row + 1 if verdict.blurred else 0
         if self._blurred_in_a_row >= 2:  # as sharp as they get, and the residual stays within their error

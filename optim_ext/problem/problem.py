@@ -24,6 +24,7 @@ from optim_ext.problem.point import DifferenceError, Point
 
 SMALL = 150  # up to this many free variables, dense arrays are quicker than sparse ones
 SMALL_JACOBIAN = 200_000  # ... unless a sparse Jacobian would have more entries than this
+LONG_STEP = 2e-4  # of a difference, relative to the variable's size
 MOST_SHARPENINGS = 3
 
 
@@ -143,6 +144,13 @@ class Problem:
         for k, differences in self.differences.items():
             differences.sharpen(point.x, self.values_of(k, point))
         return self.differentiate(point)
+
+    def has_long_steps(self, point: Point) -> bool:
+        """Whether some fitted step is long enough to bias a slope, away from the flat place where it was fitted."""
+        if not self.sharpenings:
+            return False
+        longest = LONG_STEP * self.domain.sizes(point.x)
+        return any(np.count_nonzero(error.steps > longest) for error in point.errors.values())
 
     def noise(self, point: Point, y: Vector) -> float:
         """A change in ``f + y @ c`` that is too small to believe. A step that predicts no more cannot be tested."""
