@@ -14,6 +14,7 @@ from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.point import Point
 
 LEAST_EFFECT = 0.3  # changing a variable by its own size counts as at least this share of the residuals
+STALEST_COLUMN = 30.0  # a variable may grow by this factor before its column's peak is scaled down with it
 OPERATOR_PROBES = 8
 
 
@@ -43,7 +44,7 @@ class Model(ABC):
         self.monitor, self.problem = monitor, monitor.problem
         self.norm = cast(FitNorm, self.problem.norm)
         self._x_scale, self._first_curvature = x_scale, first_curvature
-        self._peak_columns = np.zeros(self.problem.n)
+        self._peak_columns = self._peak_reaches = np.zeros(self.problem.n)
         self._remembered = monitor.settings.warm.memory if monitor.settings.warm else {}
         self._penalties = np.zeros(self.problem.m)  # of each row's violation, in the merit function
         self._measured_noise: Vector | None = None
@@ -131,7 +132,10 @@ class Model(ABC):
 
         Without the floor, a parameter that hardly matters here would be free to run off to where it never does.
         """
-        self._peak_columns = np.maximum(self.columns, self._peak_columns)
+        self._peak_reaches = np.maximum(self.columns * self.sizes, self._peak_reaches)
+        # An amplitude that grows as its exponent falls would be frozen by the column that it had when it was tiny.
+        remembered = np.minimum(self._peak_columns, STALEST_COLUMN * self._peak_reaches / self.sizes)
+        self._peak_columns = np.maximum(self.columns, remembered)
         reach, outputs = largest(self._peak_columns * self.sizes) or 1.0, self.point.outputs
         floor = LEAST_EFFECT * min(reach, float(outputs @ outputs) ** 0.5)
         effects = np.maximum(self._peak_columns, floor / self.sizes)

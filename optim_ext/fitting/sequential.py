@@ -20,6 +20,7 @@ from optim_ext.qp.program import QuadraticProgram
 
 FIRST_PRICE, LAST_PRICE = 1e5, 1e11  # of violating a linearised constraint, relative to the objective's slope
 FIRST_CURVATURE = 1e-6
+OUTDATING_FALL = 1e-6  # once the norm has fallen to this share, the curvature learnt before would only hold steps back
 PENALTY_MARGIN = 1.5  # times the multiplier
 GUARD_MARGIN = 100 * EPS  # by which a keep_feasible row is kept from its limit, relative to its terms
 LEAST_PENALTY = 1e-12  # times the price
@@ -38,6 +39,7 @@ class Sequential(Model):
         super().__init__(monitor, x_scale, first_curvature)
         self._programs = Programs(monitor.backend, self.problem.small)
         self._curvatures: tuple[Curvature, Curvature] | None = None  # of the Lagrangian, and of the violation alone
+        self._learning_since = 0.0  # the norm when they were begun
         self._price = FIRST_PRICE
         self._level = 0.0  # the price of a row of unit size, in the objective's units
         self._lasting_penalties = np.zeros(self.problem.m)  # from the last step whose rows could be met
@@ -57,7 +59,9 @@ class Sequential(Model):
         # Those vanish at a solution with x = 0. But x's typical size overstates a variable that is truly tiny.
         typical_terms = slopes @ (self.effects * self.sizes)
         if self._curvatures is None:
-            self._curvatures, self._first_terms = self._first_corrections(), typical_terms
+            self._first_terms = typical_terms
+        if self._curvatures is None or 0 < point.f < OUTDATING_FALL * self._learning_since:
+            self._curvatures, self._learning_since = self._first_corrections(), point.f
         self._least_terms = np.maximum(self._terms, LEAST_SIZE * np.minimum(typical_terms, self._first_terms))
 
     def step(self, radius: float) -> Step:
