@@ -24,7 +24,7 @@ from optim_ext.linalg.arrays import EPS, Matrix, Vector, to_dense
 from optim_ext.problem.monitor import Monitor, Outcome
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.status import Status, Stop
+from optim_ext.problem.status import Status
 
 SCIPY_TOLERANCE = 1e-8  # the default of ftol, xtol and gtol
 STATUS_NUMBERS = {  # SciPy's as far as it has them
@@ -86,7 +86,9 @@ class FitRun:
             constraints=given["constraints"],
             callback=self._report if callable(self._callback) else self._callback,
         )
-        method = Method("dfnlp", self._solve, {"jac_sparsity": checked_later}, lambda options, size: self.norm)
+        method = Method(
+            "dfnlp", self._solve, {"jac_sparsity": checked_later}, lambda options, size: self.norm, self._conclude
+        )
         try:
             return self._converted(run(method, arguments, self._options()))
         except KeyboardInterrupt as interrupt:
@@ -134,22 +136,16 @@ class FitRun:
 
     def _solve(self, problem: Problem, start: Point, monitor: Monitor, jac_sparsity: Any = None) -> Outcome:
         x_scale = free_scales(self._given["x_scale"], problem.domain, "x_scale")
-        try:
-            outcome = fitting.solve(problem, start, monitor, x_scale, trials=self._trials)
-        except Stop as stop:
-            outcome = monitor.stopped(stop.status)
-        except KeyboardInterrupt:
-            self._describe(problem, monitor.best.point)
-            raise
+        return fitting.solve(problem, start, monitor, x_scale, trials=self._trials)
+
+    def _conclude(self, problem: Problem, outcome: Outcome) -> None:
+        """Keeps what SciPy's results have and that of ``minimize`` does not."""
+        if not problem.n:
+            return
         point = outcome.point
         if self._wants_covariance and self.norm.is_smooth and outcome.status in (Status.SUCCESS, Status.STALLED):
             problem.sharpen(point)  # the rank of J can be told only as well as J is known
             self.covariance = covariance(problem, point, outcome.verdict.y, self._row_factors(point.outputs))
-        self._describe(problem, point)
-        return outcome
-
-    def _describe(self, problem: Problem, point: Point) -> None:
-        """Keeps what SciPy's result has and that of ``minimize`` does not."""
         self._sides[problem.domain.free] = active_sides(problem, point.x)
         if point.is_differentiated:
             jacobian, factors = _with_fixed_columns(problem, point), self._row_factors(point.outputs)

@@ -20,8 +20,9 @@ from optim_ext.adapter.workers import open_mapper
 from optim_ext.problem.calls import Session
 from optim_ext.problem.derivative_check import blame
 from optim_ext.problem.monitor import Monitor, Outcome
+from optim_ext.problem.problem import Problem
+from optim_ext.problem.restarts import solve_with_restarts
 from optim_ext.problem.status import Status, Stop
-from optim_ext.problem.tiny_starts import revise_left_behind
 
 LONG_RUN = 100  # iterations; a lower limit is one that the user means to reach
 
@@ -34,6 +35,7 @@ class Method:
     solve: Callable[..., Outcome]  # (problem, differentiated start, monitor, **those of its own options that were set)
     options: Mapping[str, Check] = field(default_factory=dict)
     choose_norm: NormChoice | None = None  # for a method whose ``fun`` may return residuals
+    conclude: Callable[[Problem, Outcome], None] = lambda problem, outcome: None  # sees how the solve ended
 
 
 def custom_method(function: MethodFunction) -> MethodFunction:
@@ -69,8 +71,11 @@ def run(method: Method, given: Arguments, given_options: Mapping[str, Any]) -> O
         try:
             outcome = _solve(method, posed, monitor, {k: v for k, v in options.items() if k in method.options})
             _explain(outcome, monitor)
+            method.conclude(posed.problem, outcome)
         except KeyboardInterrupt as interrupt:
-            interrupt.result = reporter.result(monitor.failed(Status.INTERRUPTED))  # type: ignore[attr-defined]
+            outcome = monitor.failed(Status.INTERRUPTED)
+            method.conclude(posed.problem, outcome)
+            interrupt.result = reporter.result(outcome)  # type: ignore[attr-defined]
             raise
         result = reporter.result(outcome)
         if shown:
@@ -83,13 +88,8 @@ def _solve(method: Method, posed: Posed, monitor: Monitor, own_options: dict[str
     try:
         if not problem.n:
             return monitor.without_freedom()
-        start = monitor.start = differentiated_start(problem, posed.start)
-        outcome = method.solve(problem, start, monitor, **own_options)
-        while outcome.status in (Status.SUCCESS, Status.STALLED) and revise_left_behind(problem, outcome.point):
-            monitor.settings.warm = None  # it holds the old units
-            monitor.begin_at(outcome.point)
-            outcome = method.solve(problem, outcome.point, monitor, **own_options)
-        return outcome
+        monitor.start = differentiated_start(problem, posed.start)
+        return solve_with_restarts(lambda start: method.solve(problem, start, monitor, **own_options), monitor)
     except Stop as stop:
         return monitor.stopped(stop.status)
 

@@ -13,6 +13,7 @@ from optim_ext.problem.optimality import Verdict
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status, Stop
+from optim_ext.problem.steep_starts import has_collapsed
 
 FIRST_RADIUS = 1.0  # as a relative change in each variable
 RESTART_RADIUS = 1e-3
@@ -55,6 +56,8 @@ def _iterate(model: Model, search: Search, passed: list[Outcome]) -> Outcome:
             passed[:], polishing_steps = [monitor.succeeded()], polishing_steps + 1
             if polishing_steps > MOST_POLISHING_STEPS or monitor.iterations >= monitor.settings.maxiter:
                 return passed[0]
+            if has_collapsed(model.problem, monitor.start, model.point):
+                return passed[0]  # to be restarted: in these units, polishing would crawl
             point = _polished(model, search, step)
         elif monitor.seems_unbounded():
             return monitor.failed(Status.UNBOUNDED)

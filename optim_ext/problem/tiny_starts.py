@@ -16,22 +16,23 @@ from optim_ext.problem.sizes import GROSS, NUDGE, RUNG
 VANISHING = 0.1  # a function that keeps less than this share of the tiny variables' terms without them has no size
 
 
-def revise_tiny_starts(problem: Problem, start: Point) -> None:
+def revise_tiny_starts(problem: Problem, start: Point, known_tiny: Mask | bool = False) -> None:
     """Raises ``domain.typical`` where the start understates it, and then differences ``start`` again."""
-    _revise(problem, start, least_gain=1.0)
+    _revise(problem, start, least_gain=1.0, known_tiny=known_tiny)
 
 
 def revise_left_behind(problem: Problem, end: Point) -> bool:
-    """The same at the end of a run in which variables grew greatly. Returns whether some size was far too small.
+    """The same at the end of a run that changed some sizes greatly. Returns whether any was far too small.
 
     A variable that mattered while all were tiny may have stayed so, with differences too short to show its slope.
     """
-    start = problem.domain.start
-    has_grown = (start != 0) & (np.abs(end.x) > GROSS * np.abs(start))
-    return bool(np.count_nonzero(has_grown)) and _revise(problem, end, least_gain=GROSS**2)
+    before, after = np.abs(problem.domain.start), np.abs(end.x)
+    has_grown = (before != 0) & (after > GROSS * before)
+    has_shrunk = GROSS * problem.domain.typical < np.minimum(before, 1.0)
+    return bool(np.count_nonzero(has_grown | has_shrunk)) and _revise(problem, end, least_gain=GROSS**2)
 
 
-def _revise(problem: Problem, point: Point, least_gain: float) -> bool:
+def _revise(problem: Problem, point: Point, least_gain: float, known_tiny: Mask | bool = False) -> bool:
     """Raises the sizes that are too small by more than this factor. Returns whether there were any."""
     domain = problem.domain
     current, ceiling = domain.sizes(point.x), np.minimum(domain.width, 1.0)
@@ -41,7 +42,7 @@ def _revise(problem: Problem, point: Point, least_gain: float) -> bool:
     sizes = _sizes_without(problem, point, is_tiny)
     of_outputs, of_rows = np.split(1 / sizes, [point.outputs.size])
     shares = Magnitude(point.output_jacobian).weighted(of_outputs) + Magnitude(point.jacobian).weighted(of_rows)
-    is_idle = is_tiny & (GROSS * shares * current < 1)
+    is_idle = is_tiny & (GROSS * shares * current < 1) & np.logical_not(known_tiny)
     if not (np.count_nonzero(is_idle) and np.isfinite(sizes).any()):
         return False
     revised = np.minimum(_reach(problem, point, is_idle, sizes), ceiling)
