@@ -17,7 +17,7 @@ from optim_ext.problem.tiny_starts import revise_tiny_starts
 ROW_CLIFF = 1e6  # a row's slope at the start, over 1 or its slope at the end
 CLIFF = 1e4  # the objective at the start, over that at the end
 COLLAPSE = 1e12  # a fall in both the objective and a variable, after which even the residual means nothing
-NOTHING = 1e-12  # an objective that goes to zero at the origin looks alike at every scale, so there must be a floor
+NOTHING = 1e-9  # an objective that goes to zero at the origin looks alike at every scale, so there must be a floor
 LEVEL, STEEP = 1e-6, 1e-3  # slopes, relative to the objective and the variables' sizes
 CANCELLED = 1e5  # beyond this relative slope, the objective is zero to within the accuracy of x
 
