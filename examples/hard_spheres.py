@@ -60,7 +60,8 @@ def draw(result):
 
 
 def main():
-    on_this_machine = {"host": "127.0.0.1", "dashboard_address": None}
+    any_free_port = {"dashboard_address": "127.0.0.1:0"}  # even with no dashboard, Dask would claim port 8787
+    on_this_machine = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": any_free_port}
     with LocalCluster(n_workers=2, threads_per_worker=1, **on_this_machine) as cluster, Client(cluster) as client:
         result = optim_ext.multistart(
             lambda x: x[-1],
