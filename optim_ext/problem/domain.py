@@ -63,6 +63,10 @@ class Domain:
         """The size of each variable, for steps that are relative to it."""
         return np.maximum(np.abs(x), self.typical)
 
+    def room_downhill(self, x: Vector, slope: Vector) -> Vector:
+        """How far each variable can move against its slope before it meets a bound."""
+        return np.where(slope > 0, x - self.lower, self.upper - x)
+
     def allows(self, x: Vector, caller: Function | None = None) -> bool:
         """Whether ``caller`` may be evaluated at ``x``, which is within the bounds. A guard may be anywhere."""
         if any(guard.function is caller for guard in self.guards):

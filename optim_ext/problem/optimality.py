@@ -259,7 +259,7 @@ class OptimalityTest:
 
     def _bound_slack(self, x: Vector, residual: Vector, size: Vector) -> Vector:
         """The relative distance, up to 1, to the bound that could balance each component of the residual."""
-        distance = np.where(residual > 0, x - self.problem.xl, self.problem.xu - x)
+        distance = self.problem.domain.room_downhill(x, residual)
         return np.minimum(distance / np.minimum(size, self.problem.domain.width), 1.0)
 
     def _rounding_error(self, point: Point, y: Vector) -> Vector:

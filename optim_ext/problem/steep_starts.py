@@ -38,7 +38,7 @@ def objective_has_plunged(problem: Problem, start: Point, end: Outcome) -> bool:
     if has_collapsed(problem, start, point):
         return True
     sizes = problem.domain.sizes(point.x)
-    room = np.where(residual > 0, point.x - problem.xl, problem.xu - point.x)
+    room = problem.domain.room_downhill(point.x, residual)
     gains = np.abs(residual) * np.minimum(sizes, room)  # to first order, from moving each variable by its size
     least = LEVEL if largest(gains / sizes) > LEVEL else STEEP  # a slope that is small as given needs more evidence
     return least * value < largest(gains) and largest(gains / sizes * point.x) < CANCELLED * value

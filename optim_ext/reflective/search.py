@@ -81,7 +81,7 @@ class Search:
         return Steps(BoxModel(gradient, hessian, -low, high), room, unit, curvature, self._newton, is_settled)
 
     def _is_near_bound(self, point: Point) -> Mask:
-        room = np.where(point.gradient > 0, point.x - self._domain.lower, self._domain.upper - point.x)
+        room = self._domain.room_downhill(point.x, point.gradient)
         return (room > 0) & (room < self._landing * np.maximum(np.abs(point.x), 1.0))
 
     def _first_accepted(self, point: Point, steps: Steps, model: Model, trials: int) -> Point | None:
