@@ -9,8 +9,8 @@ from scipy.linalg import qr
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from optim_ext._least_squares import least_squares
-from optim_ext.adapter.curves import first_guess, read_curve
-from optim_ext.adapter.fit_run import STATUS_NUMBERS, FitRun
+from optim_ext.adapter.fits.curves import first_guess, read_curve
+from optim_ext.adapter.fits.run import STATUS_NUMBERS, FitRun
 from optim_ext.fitting.covariance import Covariance
 from optim_ext.linalg.arrays import EPS, Dense
 from optim_ext.problem.status import Status

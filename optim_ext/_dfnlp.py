@@ -8,13 +8,13 @@ from scipy.optimize import OptimizeResult
 
 from optim_ext import fitting, sqp
 from optim_ext.adapter.build import Arguments
-from optim_ext.adapter.fits import free_scales
+from optim_ext.adapter.fits.arguments import free_scales
 from optim_ext.adapter.options import checked_later, one_of, positive
 from optim_ext.adapter.run import Method, custom_method, run
 from optim_ext.fitting.norms import NORMS, FitNorm
-from optim_ext.problem.monitor import Monitor, Outcome
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
+from optim_ext.verdict.monitor import Monitor, Outcome
 
 __all__ = ["dfnlp"]
 

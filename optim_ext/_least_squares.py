@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from optim_ext.adapter.fit_run import FitRun
+from optim_ext.adapter.fits.run import FitRun
 
 __all__ = ["least_squares"]
 

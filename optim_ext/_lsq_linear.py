@@ -9,17 +9,17 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsmr
 
 from optim_ext.adapter.arrays import finite_vector, real_array, real_matrix, require_finite
 from optim_ext.adapter.build import Arguments
-from optim_ext.adapter.fit_run import STATUS_NUMBERS
-from optim_ext.adapter.fits import read_sides
+from optim_ext.adapter.fits.arguments import read_sides
+from optim_ext.adapter.fits.run import STATUS_NUMBERS
 from optim_ext.adapter.options import non_negative, one_of, positive_count
 from optim_ext.adapter.run import Method, run
 from optim_ext.linalg.arrays import Matrix, Vector, is_operator, largest, row_maxima, scaled, scattered, submatrix
-from optim_ext.problem.monitor import Monitor, Outcome
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.reflective.gram import gram_matrix
 from optim_ext.reflective.models import ConstantHessian
 from optim_ext.reflective.solver import solve
+from optim_ext.verdict.monitor import Monitor, Outcome
 
 __all__ = ["lsq_linear"]
 

@@ -11,13 +11,13 @@ from scipy.optimize import OptimizeResult
 from optim_ext._minimize import METHOD_NAMES, minimize, resolve_method
 from optim_ext.adapter.bounds import read_bounds
 from optim_ext.adapter.constraints import listed
+from optim_ext.adapter.multistart.starts import read_starts
+from optim_ext.adapter.multistart.survey import Survey
 from optim_ext.adapter.options import positive
-from optim_ext.adapter.starts import read_starts
-from optim_ext.adapter.survey import Survey
-from optim_ext.adapter.tasks import Task
-from optim_ext.adapter.workers import open_workers
-from optim_ext.problem.monitor import FEASIBILITY_TOLERANCE
+from optim_ext.parallel.tasks import Task
+from optim_ext.parallel.workers import open_workers
 from optim_ext.problem.status import MESSAGES, Status
+from optim_ext.verdict.monitor import FEASIBILITY_TOLERANCE
 
 __all__ = ["multistart"]
 

@@ -10,7 +10,14 @@ import optim_ext
 
 PACKAGE = Path(optim_ext.__file__).parent
 # From the bottom up. The modules at the top of the package, the entry points, stand above them all.
-LAYERS = [{"linalg"}, {"problem"}, {"qp"}, {"sqp", "fitting", "reflective", "auglag"}, {"adapter"}]
+LAYERS = [
+    {"linalg"},
+    {"problem", "qp"},
+    {"derivatives", "parallel"},
+    {"verdict"},
+    {"sqp", "fitting", "reflective", "auglag"},
+    {"adapter"},
+]
 HEIGHT = {name: height for height, row in enumerate(LAYERS) for name in row}
 PUBLIC = {
     *("trust_sqp", "dfnlp", "reflective_newton", "albox", "minimize", "register", "unregister"),

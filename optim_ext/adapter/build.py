@@ -11,12 +11,13 @@ from optim_ext.adapter.bounds import read_bounds
 from optim_ext.adapter.constraints import Constraint, listed, read_constraint
 from optim_ext.adapter.functions import Objective, Wrapping
 from optim_ext.adapter.options import steps_for
+from optim_ext.derivatives.differencing import Differences
+from optim_ext.derivatives.tiny_starts import revise_tiny_starts
 from optim_ext.linalg.arrays import Mask, Vector
 from optim_ext.problem.calls import Session
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import SMALL, Norm, Problem
-from optim_ext.problem.tiny_starts import revise_tiny_starts
 
 NormChoice = Callable[[Mapping[str, Any], int], Norm | None]  # from the options and the number of outputs of fun
 
@@ -67,7 +68,14 @@ def pose(given: Arguments, options: Mapping[str, Any], session: Session, choose_
     objective.function.jacobian_pattern = sparsity_pattern(options.get("jac_sparsity"), shape, "option 'jac_sparsity'")
 
     problem = Problem(
-        domain, [objective.function, *(c.function for c in constraints)], cl, cu, keep_feasible, norm, dense
+        domain,
+        [objective.function, *(c.function for c in constraints)],
+        cl,
+        cu,
+        keep_feasible,
+        Differences,
+        norm,
+        dense,
     )
     problem.hessian_pattern = sparsity_pattern(options.get("hess_sparsity"), (x0.size,) * 2, "option 'hess_sparsity'")
     start = problem.assemble(domain.start, [outputs, *values])

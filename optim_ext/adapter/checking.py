@@ -7,9 +7,9 @@ import numpy as np
 
 from optim_ext.adapter.build import Arguments, differentiated_start, pose
 from optim_ext.adapter.options import positive
+from optim_ext.derivatives.derivative_check import DerivativeCheck, WrongEntry, next_to
 from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.problem.calls import Session
-from optim_ext.problem.derivative_check import DerivativeCheck, WrongEntry, next_to
 
 MOST_ENTRIES = 50  # for each function
 

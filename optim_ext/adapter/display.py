@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optim_ext.linalg.arrays import Mask
-from optim_ext.problem.monitor import Monitor, Outcome
+from optim_ext.verdict.monitor import Monitor, Outcome
 
 HEADER = f"{'iter':>5} {'calls':>7} {'objective':>17} {'violation':>10} {'optimality':>11}"
 HEADER_EVERY = 30

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 
+from optim_ext.derivatives.hessians import Hessians
 from optim_ext.linalg.arrays import Dense, Matrix
 from optim_ext.problem.calls import Session
-from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.point import NO_ROWS, Point
 from optim_ext.problem.problem import SMALL, Problem
 from optim_ext.problem.status import Stop

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeWarning
 from optim_ext.adapter.arrays import real_array
 from optim_ext.linalg.arrays import Vector
 from optim_ext.linalg.sparse import LINEAR_SOLVERS
-from optim_ext.problem.monitor import LIMIT_FACTOR, TOLERANCE, Settings
+from optim_ext.verdict.monitor import LIMIT_FACTOR, TOLERANCE, Settings
 
 Check: TypeAlias = Callable[[str, Any], Any]  # takes an option's name and value; returns the value to use
 

@@ -10,10 +10,10 @@ from optim_ext.adapter.build import Posed
 from optim_ext.adapter.inverse_hessian import InverseHessian
 from optim_ext.adapter.warm_start import warm_state
 from optim_ext.linalg.arrays import Vector, largest
-from optim_ext.problem.monitor import Monitor, Outcome
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import MESSAGES, Status
+from optim_ext.verdict.monitor import Monitor, Outcome
 
 HISTORY_FIELDS = ("fun", "constr_violation", "optimality", "nfev")
 

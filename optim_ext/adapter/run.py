@@ -16,13 +16,13 @@ from optim_ext.adapter.display import print_iteration, print_summary
 from optim_ext.adapter.options import Check, read_options, settings_from, verbosity
 from optim_ext.adapter.result import Reporter
 from optim_ext.adapter.warm_start import read_warm_start
-from optim_ext.adapter.workers import open_mapper
+from optim_ext.derivatives.derivative_check import blame
+from optim_ext.parallel.workers import open_mapper
 from optim_ext.problem.calls import Session
-from optim_ext.problem.derivative_check import blame
-from optim_ext.problem.monitor import Monitor, Outcome
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.restarts import solve_with_restarts
 from optim_ext.problem.status import Status, Stop
+from optim_ext.verdict.monitor import Monitor, Outcome
+from optim_ext.verdict.restarts import solve_with_restarts
 
 LONG_RUN = 100  # iterations; a lower limit is one that the user means to reach
 

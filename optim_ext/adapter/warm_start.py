@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from optim_ext.linalg.arrays import Vector
-from optim_ext.problem.monitor import WarmStart
 from optim_ext.problem.problem import Problem
+from optim_ext.verdict.monitor import WarmStart
 
 FORMAT = 1
 

@@ -10,11 +10,11 @@ from optim_ext.auglag.lagrangian import AugmentedLagrangian
 from optim_ext.auglag.model import Expansion, Model
 from optim_ext.auglag.quacan import Effort, Quacan
 from optim_ext.auglag.scales import Scales
+from optim_ext.derivatives.noise import measure_noise
 from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Vector, largest
-from optim_ext.problem.monitor import Monitor
-from optim_ext.problem.noise import measure_noise
-from optim_ext.problem.optimality import Verdict
 from optim_ext.problem.point import Point
+from optim_ext.verdict.monitor import Monitor
+from optim_ext.verdict.optimality import Verdict
 
 MOST_STEPS, MOST_GROWTH = 50, 100.0  # on one augmented Lagrangian: trial steps, and the growth of x
 EARLY_STEPS = 5  # a start is often a special point, such as zero, at which rows are flat

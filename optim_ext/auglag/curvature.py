@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from optim_ext.auglag.scales import Scales
+from optim_ext.derivatives.hessians import Hessians
+from optim_ext.derivatives.quasi_newton import DenseBFGS, LimitedBFGS
 from optim_ext.linalg.arrays import Matrix, Vector, is_finite, is_operator, scaled, scattered
 from optim_ext.linalg.low_rank import LowRankSum
-from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.quasi_newton import DenseBFGS, LimitedBFGS
 
 CHOICES = ("auto", "gauss-newton", "exact")
 MOST_FAULTS = 3  # steps that the Gauss-Newton model may mispredict before the default gives it up

@@ -12,12 +12,12 @@ from optim_ext.auglag.curvature import Curvature
 from optim_ext.auglag.penalty import FIRST_PENALTY, MOST_PENALTY, Penalty
 from optim_ext.auglag.saddle import leave_saddle
 from optim_ext.auglag.scales import Scales
+from optim_ext.derivatives.sizes import revise_typical_sizes
 from optim_ext.linalg.arrays import Vector, largest
-from optim_ext.problem.monitor import Monitor, Outcome
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.sizes import revise_typical_sizes
 from optim_ext.problem.status import Status
+from optim_ext.verdict.monitor import Monitor, Outcome
 
 STIFF_PENALTY = 1e4  # so great that steps all but satisfy the linearised rows
 WARM_PENALTY, WARM_MARGIN = 1e6, 1e-4  # near a solution a stiff penalty is safe, and the multipliers settle at once

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from optim_ext.derivatives.quasi_newton import DenseBFGS, LimitedBFGS
 from optim_ext.linalg.arrays import Dense, Vector, scaled
 from optim_ext.linalg.low_rank import LowRankSum
-from optim_ext.problem.quasi_newton import DenseBFGS, LimitedBFGS
 
 LEAST_SIZING = 0.1  # the most that one step shrinks B by
 SPREAD = 0.3  # the share of unexpected curvature that is put down to every direction

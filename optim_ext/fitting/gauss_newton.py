@@ -11,8 +11,8 @@ from optim_ext.fitting.model import Model, Step, rescaled
 from optim_ext.fitting.norms import Squares
 from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Vector, is_operator, largest
 from optim_ext.linalg.kkt import KKTSystem
-from optim_ext.problem.monitor import Monitor
 from optim_ext.problem.point import NO_ROWS, Point
+from optim_ext.verdict.monitor import Monitor
 
 MOST_FACES = 20
 SLOW_FALL = 0.2  # while a step takes more than this share off the objective, Gauss-Newton needs no correction

@@ -7,11 +7,11 @@ from typing import Any, cast
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from optim_ext.derivatives.noise import measure_noise
 from optim_ext.fitting.norms import FitNorm
 from optim_ext.linalg.arrays import Matrix, Vector, is_operator, largest, scaled, scattered
-from optim_ext.problem.monitor import Monitor
-from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.point import Point
+from optim_ext.verdict.monitor import Monitor
 
 LEAST_EFFECT = 0.3  # changing a variable by its own size counts as at least this share of the residuals
 STALEST_COLUMN = 30.0  # a variable may grow by this factor before its column's peak is scaled down with it

@@ -14,9 +14,9 @@ from optim_ext.fitting.model import Model, Step, rescaled
 from optim_ext.fitting.norms import Largest, Squares
 from optim_ext.fitting.programs import Fit, Programs
 from optim_ext.linalg.arrays import EPS, Matrix, Vector, absolute, is_operator, largest, row_maxima, scaled, stacked
-from optim_ext.problem.monitor import Monitor
 from optim_ext.problem.point import Point
 from optim_ext.qp.program import QuadraticProgram
+from optim_ext.verdict.monitor import Monitor
 
 FIRST_PRICE, LAST_PRICE = 1e5, 1e11  # of violating a linearised constraint, relative to the objective's slope
 FIRST_CURVATURE = 1e-6

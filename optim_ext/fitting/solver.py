@@ -8,12 +8,12 @@ from optim_ext.fitting.norms import Squares
 from optim_ext.fitting.search import Search, Trials
 from optim_ext.fitting.sequential import Sequential
 from optim_ext.linalg.arrays import Vector, largest, scattered
-from optim_ext.problem.monitor import Monitor, Outcome
-from optim_ext.problem.optimality import Verdict
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status, Stop
-from optim_ext.problem.steep_starts import has_collapsed
+from optim_ext.verdict.monitor import Monitor, Outcome
+from optim_ext.verdict.optimality import Verdict
+from optim_ext.verdict.steep_starts import has_collapsed
 
 FIRST_RADIUS = 1.0  # as a relative change in each variable
 RESTART_RADIUS = 1e-3

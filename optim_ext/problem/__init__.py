@@ -1,1 +1,1 @@
-"""What every method shares: evaluation, missing derivatives, the optimality test, status and progress."""
+"""The problem as every method sees it: counted evaluation, the domain, a point, and the statuses."""

@@ -1,8 +1,8 @@
 """The problem as every solver sees it: ``min f(x)`` subject to ``cl <= c(x) <= cu`` and ``xl <= x <= xu``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +17,6 @@ from optim_ext.linalg.arrays import (
     stacked,
     to_dense,
 )
-from optim_ext.problem.differencing import Differences
 from optim_ext.problem.domain import Domain, Guard
 from optim_ext.problem.function import Function
 from optim_ext.problem.point import DifferenceError, Point
@@ -50,6 +49,7 @@ class Problem:
         cl: Vector,
         cu: Vector,
         keep_feasible: Mask,
+        differencer: Callable[[Function, Domain], Any],
         norm: Norm | None = None,
         dense: bool | None = None,
     ) -> None:
@@ -63,6 +63,7 @@ class Problem:
         self.small = self.n <= SMALL and self.n * self.m <= SMALL_JACOBIAN if dense is None else dense
         self.hessian_pattern: Matrix | None = None  # the user's, for the Lagrangian
         self.differentiations = self.sharpenings = 0
+        self._differencer = differencer
         self.restart_differences()
         self._linear = {k: self._shaped(f.matrix) for k, f in enumerate(self.functions) if f.is_linear}
         self._no_rows = np.zeros((0, self.n)) if self.small else sp.csr_array((0, self.n))
@@ -74,7 +75,9 @@ class Problem:
 
     def restart_differences(self) -> None:
         """Forgets all that differences have shown: their patterns, steps and noise."""
-        self.differences = {k: Differences(f, self.domain) for k, f in enumerate(self.functions) if f.is_differenced}
+        self.differences = {
+            k: self._differencer(f, self.domain) for k, f in enumerate(self.functions) if f.is_differenced
+        }
         self._sharpened_at: Vector | None = None
 
     def evaluate(self, x: Vector) -> Point:

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from optim_ext.derivatives.quasi_newton import damped
 from optim_ext.linalg import lapack
 from optim_ext.linalg.arrays import Vector, with_data
 from optim_ext.linalg.dense import DenseCholesky
 from optim_ext.linalg.low_rank import LowRankSum
-from optim_ext.problem.quasi_newton import damped
 
 LEAST_KEPT = 1e-2  # of a diagonal entry, in one update
 

@@ -8,16 +8,16 @@ import scipy.sparse as sp
 from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator
 
+from optim_ext.derivatives.hessians import Hessians
+from optim_ext.derivatives.quasi_newton import DenseBFGS
+from optim_ext.derivatives.sizes import revise_typical_sizes
 from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite, is_operator, largest, submatrix, with_data
 from optim_ext.linalg.dense import DenseCholesky, eigen
-from optim_ext.problem.hessians import Hessians
-from optim_ext.problem.monitor import Settings
 from optim_ext.problem.point import NO_ROWS, Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.quasi_newton import DenseBFGS
-from optim_ext.problem.sizes import revise_typical_sizes
 from optim_ext.reflective.limited_memory import DiagonalLimitedBFGS
 from optim_ext.reflective.units import guess_units
+from optim_ext.verdict.monitor import Settings
 
 # A dense model is renewed after this many iterations for each variable. The first time settles a quadratic at once.
 FIRST_RENEWAL, RENEWAL_PERIOD = 0.5, 3

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from optim_ext.derivatives.noise import measure_noise
 from optim_ext.linalg.arrays import Vector, largest
-from optim_ext.problem.noise import measure_noise
 from optim_ext.problem.point import NO_ROWS, Point
 from optim_ext.problem.problem import Problem
 from optim_ext.reflective.region import POOR

@@ -5,7 +5,6 @@ from math import sqrt
 import numpy as np
 
 from optim_ext.linalg.arrays import Mask, Matrix, Vector
-from optim_ext.problem.monitor import Monitor
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.reflective.models import FIRST_STEP, Model
@@ -16,6 +15,7 @@ from optim_ext.reflective.progress import Progress
 from optim_ext.reflective.region import ACCEPTED, POOR, TrustRegion
 from optim_ext.reflective.steps import ROUNDING, Step, Steps
 from optim_ext.reflective.units import Units
+from optim_ext.verdict.monitor import Monitor
 
 APPROACH = 0.995  # the share of its distance to a bound that a variable may cover in one step...
 LANDING = 1e-2  # ... until it is within this share of its size, from where it may land on the bound

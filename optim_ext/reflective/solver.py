@@ -1,12 +1,12 @@
 """The main loop of the reflective Newton method."""
 
-from optim_ext.problem.hessians import Hessians
-from optim_ext.problem.monitor import Monitor, Outcome
+from optim_ext.derivatives.hessians import Hessians
 from optim_ext.problem.point import NO_ROWS, Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status
 from optim_ext.reflective.models import Model, SecondDerivatives, first_model
 from optim_ext.reflective.search import Search
+from optim_ext.verdict.monitor import Monitor, Outcome
 
 CRAWL_NOTE = "The objective now falls by no more than its rounding error: the minimum may be a flat valley."
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from optim_ext.derivatives.hessians import Hessians
+from optim_ext.derivatives.quasi_newton import DenseBFGS, LimitedBFGS
 from optim_ext.linalg.arrays import Dense, Matrix, Vector
-from optim_ext.problem.hessians import Hessians
 from optim_ext.problem.point import Point
-from optim_ext.problem.quasi_newton import DenseBFGS, LimitedBFGS
 from optim_ext.sqp.row_models import RowModels
 from optim_ext.sqp.scaling import Scaling
 

@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from optim_ext.derivatives.hessians import Hessians
+from optim_ext.derivatives.sizes import representative
 from optim_ext.linalg.arrays import Vector, largest, row_maxima, scaled
 from optim_ext.linalg.kkt import KKTSystem
-from optim_ext.problem.hessians import Hessians
-from optim_ext.problem.monitor import Monitor, Outcome
-from optim_ext.problem.optimality import Verdict
 from optim_ext.problem.point import Point
-from optim_ext.problem.sizes import representative
 from optim_ext.problem.status import Status
 from optim_ext.qp.primal_dual import pushed_inside
 from optim_ext.sqp.barrier_steps import BarrierSteps, push_for
@@ -22,6 +20,8 @@ from optim_ext.sqp.saddle import leave_saddle
 from optim_ext.sqp.scaling import Scaling, choose_scaling, choose_units
 from optim_ext.sqp.search import Search
 from optim_ext.sqp.step import Steps
+from optim_ext.verdict.monitor import Monitor, Outcome
+from optim_ext.verdict.optimality import Verdict
 
 COLD_MU, WARM_MU = 1.0, 1e-4
 MOST_UNTESTED = 5

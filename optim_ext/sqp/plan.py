@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optim_ext.problem.hessians import Hessians
-from optim_ext.problem.monitor import Monitor, Outcome
+from optim_ext.derivatives.hessians import Hessians
+from optim_ext.derivatives.sizes import revise_typical_sizes
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.sizes import revise_typical_sizes
 from optim_ext.problem.status import Status
 from optim_ext.sqp.descent import Descent, Strategy
+from optim_ext.verdict.monitor import Monitor, Outcome
 
 QP_SOLVERS = ("auto", "primal-dual", "o3d")
 TOLERANCE_FROM_VALUES = 1e-6  # without a gradient, one more digit costs a further n evaluations

@@ -10,14 +10,14 @@ from enum import Enum, auto
 import numpy as np
 import scipy.sparse as sp
 
+from optim_ext.derivatives.hessians import Hessians
 from optim_ext.linalg.arrays import Matrix, Vector, absolute, largest, scaled, scattered, summed, to_dense
 from optim_ext.linalg.kkt import KKTSystem
-from optim_ext.problem.hessians import Hessians
-from optim_ext.problem.monitor import Monitor
 from optim_ext.problem.point import Point
 from optim_ext.qp.primal_dual import solve_primal_dual
 from optim_ext.qp.program import QuadraticProgram
 from optim_ext.sqp.scaling import Scaling
+from optim_ext.verdict.monitor import Monitor
 
 STATIONARY = 1e-6  # the violation's gradient, relative to its terms
 MOST_REJECTIONS = 12

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from optim_ext.derivatives.sizes import sizes_from_slopes
 from optim_ext.linalg.arrays import Matrix, Vector, largest, row_maxima, scaled
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.sizes import sizes_from_slopes
 from optim_ext.qp.program import QuadraticProgram
 
 SWAY = 3.0  # the most that a variable's slopes, which are a rough guide, may change its unit

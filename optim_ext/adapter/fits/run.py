@@ -1,0 +1,179 @@
+"""One fit, from the arguments of SciPy's ``least_squares`` to a result of its form."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import Bounds, OptimizeResult
+
+from optim_ext import fitting
+from optim_ext.adapter.arrays import finite_vector
+from optim_ext.adapter.build import Arguments
+from optim_ext.adapter.fits.arguments import free_scales, read_norm, read_sides
+from optim_ext.adapter.options import checked_later, non_negative, positive_count, steps_for
+from optim_ext.adapter.run import Method, run
+from optim_ext.fitting.covariance import Covariance, active_sides, covariance
+from optim_ext.fitting.model import rescaled
+from optim_ext.fitting.norms import Squares
+from optim_ext.fitting.search import Trials
+from optim_ext.linalg.arrays import EPS, Matrix, Vector, to_dense
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
+from optim_ext.problem.status import Status
+from optim_ext.verdict.monitor import Monitor, Outcome
+
+SCIPY_TOLERANCE = 1e-8  # the default of ftol, xtol and gtol
+STATUS_NUMBERS = {  # SciPy's as far as it has them
+    Status.SUCCESS: 1,
+    Status.MAX_EVALUATIONS: 0,
+    Status.MAX_ITERATIONS: 0,
+    Status.CALLBACK: -2,
+    Status.STALLED: -3,
+    Status.INFEASIBLE: -4,
+    Status.UNBOUNDED: -5,
+    Status.INTERRUPTED: -6,
+}
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class _Bound:
+    """A function with its extra arguments, which pickles if they do. Its result must be a vector."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any]
+
+    def __call__(self, x: Vector) -> Any:
+        result = self.function(x, *self.args, **self.kwargs)
+        if getattr(result, "ndim", 1) > 1:
+            raise ValueError(f"fun must return at most a one-dimensional array, but returned shape {result.shape}")
+        return result
+
+
+class FitRun:
+    """``given`` holds every argument of ``least_squares`` by name."""
+
+    def __init__(self, given: Mapping[str, Any], wants_covariance: bool = False, start_name: str = "x0") -> None:
+        self._given, self._wants_covariance = given, wants_covariance
+        if np.iscomplexobj(given["x0"]):
+            raise ValueError(f"{start_name} must be real")
+        self._x0 = finite_vector(given["x0"], start_name)
+        self._lower, self._upper = read_sides(given["bounds"], self._x0.size)
+        if (outside := (self._x0 < self._lower) | (self._x0 > self._upper)).any():
+            raise ValueError(f"Initial guess is outside of provided bounds: see {start_name}[{outside.argmax()}]")
+        self.norm = read_norm(given["norm"], given["loss"], given["f_scale"])
+        limit = given["max_nfev"]
+        self._trials = Trials(np.inf if limit is None or limit == np.inf else positive_count("max_nfev", limit))
+        self._is_sparse = given["jac_sparsity"] is not None and not callable(given["jac"])
+        self._callback = given["callback"]
+        # The solve replaces these, unless the bounds fix every variable and there is none.
+        self._sides, self._last_jacobian = -(self._lower == self._upper).astype(int), None
+        self.covariance: Covariance | None = None
+
+    def result(self) -> OptimizeResult:
+        given = self._given
+        if not callable(given["fun"]):
+            raise TypeError(f"fun must be callable, not {type(given['fun']).__name__}")
+        arguments = Arguments(
+            _Bound(given["fun"], tuple(given["args"]), given["kwargs"] or {}),
+            self._x0,
+            jac=self._jacobian if callable(given["jac"]) else given["jac"],
+            bounds=Bounds(self._lower, self._upper),
+            constraints=given["constraints"],
+            callback=self._report if callable(self._callback) else self._callback,
+        )
+        method = Method(
+            "dfnlp", self._solve, {"jac_sparsity": checked_later}, lambda options, size: self.norm, self._conclude
+        )
+        try:
+            return self._converted(run(method, arguments, self._options()))
+        except KeyboardInterrupt as interrupt:
+            if isinstance(getattr(interrupt, "result", None), OptimizeResult):
+                interrupt.result = self._converted(interrupt.result)  # type: ignore[attr-defined]
+            raise
+
+    def _options(self) -> dict[str, Any]:
+        given = self._given
+        for name, choices in (("method", ("trf", "dogbox", "lm", "dfnlp")), ("tr_solver", (None, "exact", "lsmr"))):
+            if given[name] not in choices:
+                raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {given[name]!r}")
+        if given["verbose"] not in (0, 1, 2):
+            raise ValueError(f"verbose must be 0, 1 or 2, not {given['verbose']!r}")
+        tolerances = [non_negative(name, given[name]) for name in ("ftol", "xtol", "gtol") if given[name] is not None]
+        if not any(tolerance >= EPS for tolerance in tolerances):
+            raise ValueError(f"at least one of ftol, xtol and gtol must be higher than machine epsilon ({EPS:.2e})")
+        return {
+            "ftol": min((value for value in tolerances if value not in (0, SCIPY_TOLERANCE)), default=None),
+            "finite_diff_rel_step": steps_for(given["diff_step"], self._x0.size, "diff_step"),
+            "jac_sparsity": given["jac_sparsity"],
+            "maxiter": self._trials.limit + 1 if self._trials.limit < np.inf else None,
+            "verbose": given["verbose"],
+            "workers": given["workers"],
+        }
+
+    def _jacobian(self, x: Vector) -> Any:
+        jacobian = self._given["jac"](x, *self._given["args"], **(self._given["kwargs"] or {}))
+        if getattr(jacobian, "ndim", 2) > 2:
+            raise ValueError(f"jac must return at most a two-dimensional array, but returned shape {jacobian.shape}")
+        self._is_sparse = sp.issparse(jacobian)
+        return jacobian
+
+    def _report(self, intermediate_result: OptimizeResult) -> None:
+        state = intermediate_result
+        state.update(cost=state.fun, fun=state.pop("residuals"), nfev=self._trials.count)
+        del state["jac"]
+        takes_state = False
+        with suppress(TypeError, ValueError):  # some built-ins have no signature
+            takes_state = set(inspect.signature(self._callback).parameters) == {"intermediate_result"}
+        if takes_state:
+            self._callback(intermediate_result=state)
+        else:
+            self._callback(state.x)
+
+    def _solve(self, problem: Problem, start: Point, monitor: Monitor, jac_sparsity: Any = None) -> Outcome:
+        x_scale = free_scales(self._given["x_scale"], problem.domain, "x_scale")
+        return fitting.solve(problem, start, monitor, x_scale, trials=self._trials)
+
+    def _conclude(self, problem: Problem, outcome: Outcome) -> None:
+        """Keeps what SciPy's results have and that of ``minimize`` does not."""
+        if not problem.n:
+            return
+        point = outcome.point
+        if self._wants_covariance and self.norm.is_smooth and outcome.status in (Status.SUCCESS, Status.STALLED):
+            problem.sharpen(point)  # the rank of J can be told only as well as J is known
+            self.covariance = covariance(problem, point, outcome.verdict.y, self._row_factors(point.outputs))
+        self._sides[problem.domain.free] = active_sides(problem, point.x)
+        if point.is_differentiated:
+            jacobian, factors = _with_fixed_columns(problem, point), self._row_factors(point.outputs)
+            jacobian = jacobian if factors is None else rescaled(jacobian, factors, np.ones(self._x0.size))
+            self._last_jacobian = sp.csr_array(jacobian) if self._is_sparse else jacobian
+
+    def _row_factors(self, outputs: Vector) -> Vector | None:
+        """As in SciPy, they make ``J'J`` the Gauss-Newton Hessian of a robust loss, where that is positive."""
+        reweighting = self.norm.reweighting(outputs) if isinstance(self.norm, Squares) else None
+        return None if reweighting is None else np.sqrt(np.maximum(reweighting[0] ** 2 + reweighting[1], EPS))
+
+    def _converted(self, result: OptimizeResult) -> OptimizeResult:
+        jacobian = (
+            np.zeros((result.residuals.size, result.x.size)) if self._last_jacobian is None else self._last_jacobian
+        )
+        fit = OptimizeResult(x=result.x, cost=result.fun, fun=result.residuals, jac=jacobian, grad=result.jac)
+        fit.update(active_mask=self._sides, nfev=self._trials.count, status=STATUS_NUMBERS[result.status])
+        fit["message"] = result.message.replace("(maxfev)", "(max_nfev)")
+        kept = ("optimality", "njev", "nit", "success", "v", "constr_violation")
+        fit.update({name: result[name] for name in kept})
+        return fit
+
+
+def _with_fixed_columns(problem: Problem, point: Point) -> Matrix:
+    """The residuals' Jacobian by all the variables. No difference fits between equal bounds, so that column is zero."""
+    domain, jacobian = problem.domain, point.output_jacobian
+    if not domain.fixed.size:
+        return jacobian
+    if point.given_blocks[0] is not None:
+        return to_dense(point.given_blocks[0]) if problem.small else point.given_blocks[0]
+    return jacobian @ sp.eye_array(domain.full_size, format="csr")[domain.free]

@@ -1,0 +1,1 @@
+"""Many starts: where they are, and what their runs found."""

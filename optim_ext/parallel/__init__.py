@@ -1,0 +1,1 @@
+"""Workers that evaluate the user's functions side by side."""
