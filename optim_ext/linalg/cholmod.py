@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from sksparse import cholmod
 
 from optim_ext.linalg.arrays import Sparse, Vector, is_finite, with_data
-from optim_ext.linalg.threads import LinkedLibraries
+from optim_ext.linalg.suitesparse import SuiteSparse
 
-_LIBRARIES = LinkedLibraries(cholmod.__file__)
+_LIBRARIES = SuiteSparse(cholmod.__file__)
 
 
 class CholmodFactor:

@@ -1,5 +1,6 @@
 """The interface of a sparse symmetric factorisation, and the choice of its back end."""
 
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Protocol
@@ -14,6 +15,7 @@ try:
 except ImportError:
     HAS_CHOLMOD = False
 
+WITHIN = ("optim_ext", "scipy", "functools", "contextlib")  # the last two wrap some of our own calls
 LINEAR_SOLVERS = ("auto", "dense", "cholmod", "superlu")
 INSTALL_HINT = (
     "install SuiteSparse (on Debian: apt-get install libsuitesparse-dev libopenblas0-pthread), then this package's "
@@ -67,5 +69,14 @@ class Backend:
             kind = CholmodFactor
         elif self.choice == "auto" and not self._warned:
             self._warned = True
-            warnings.warn(f"This sparse problem would solve faster with CHOLMOD: {INSTALL_HINT}", stacklevel=2)
+            message = f"This sparse problem would solve faster with CHOLMOD: {INSTALL_HINT}"
+            warnings.warn(message, stacklevel=users_level())
         return kind(lower, definite)
+
+
+def users_level() -> int:
+    """The ``stacklevel`` at which our caller's warning names the first line outside this package and SciPy."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in WITHIN:
+        frame, depth = frame.f_back, depth + 1
+    return depth

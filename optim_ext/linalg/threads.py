@@ -1,64 +1,123 @@
-"""Keeps a compiled library quiet and on one thread while it works, and leaves the process as it was.
+"""Keeps every BLAS in the process on one thread while our own linear algebra runs, and leaves it as it was.
 
-CHOLMOD asks OpenMP for four threads whatever the machine has, and its BLAS starts more. On the small blocks of a
-sparse factor they mostly wait for each other.
+The threads of a BLAS spin while they wait for each other. Beside another process, or beside the second BLAS that the
+wheels of NumPy and SciPy bring between them, that makes a factorisation many times slower than one thread would be.
+
+    with one_thread(n * n):      # round a loop of products and factorisations; holds nest
+        ...
+        with users_threads:      # round a call of the user's code
+            fun(x)
 """
 
-import ctypes
+import os
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
-
-class LinkedLibraries:
-    """The settings of the libraries that an extension module is linked to. Any that is not found is left alone."""
-
-    def __init__(self, extension_path: str, blas_prefix: str = "") -> None:
-        try:
-            self._library: ctypes.CDLL | None = ctypes.CDLL(extension_path)
-        except OSError:
-            self._library = None
-        self.openmp = self._accessors("omp_{}_max_active_levels", ctypes.c_int)
-        self.blas = self._accessors(blas_prefix + "openblas_{}_num_threads", ctypes.c_int)
-        self.printer = self._accessors("SuiteSparse_config_printf_func_{}", ctypes.c_void_p)
-        self.serial_blas = _Hold(*self.blas, held=1) if self.blas else nullcontext()
-        self._no_printer = _Hold(*self.printer, held=None) if self.printer else nullcontext()
-
-    @contextmanager
-    def single_thread(self) -> Iterator[None]:
-        # OpenMP's setting belongs to the calling thread, which therefore shares it with no other.
-        with _Hold(*self.openmp, held=0) if self.openmp else nullcontext(), self.serial_blas:
-            yield
-
-    def silent(self) -> AbstractContextManager[None]:
-        return self._no_printer
-
-    def _accessors(self, name: str, kind: Any) -> tuple[Any, Any] | None:
-        """The C functions that get and set a value of this kind."""
-        getter, setter = (getattr(self._library, name.format(verb), None) for verb in ("get", "set"))
-        if getter is None or setter is None:
-            return None
-        getter.restype, setter.argtypes, setter.restype = kind, [kind], None
-        return getter, setter
+FEWEST_THREADED = 32**2  # entries; OpenBLAS starts no threads for a smaller matrix
 
 
-class _Hold:
-    """Holds a setting at one value while any thread is inside: the first in saves it, and the last out restores it."""
+class Hold:
+    """Changes a setting of the process while any thread is inside: the first in changes it, the last out restores it.
 
-    def __init__(self, getter: Any, setter: Any, held: int | None) -> None:
-        self._get, self._set, self._held = getter, setter, held
-        self._lock, self._inside, self._saved = threading.Lock(), 0, None
+    ``change`` returns the function that undoes it.
+    """
+
+    def __init__(self, change: Callable[[], Callable[[], object]]) -> None:
+        self._change, self._lock, self._inside = change, threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
-                self._saved = self._get()
-                self._set(self._held)
+                self._undo = self._change()
             self._inside += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._inside -= 1
             if not self._inside:
-                self._set(self._saved)
+                self._undo()
+
+
+@cache
+def blas_libraries() -> tuple[list[Any], list[Any]]:
+    """Those with one pool of threads for the process, and those whose limit may be the calling thread's own.
+
+    Looking for them takes milliseconds, which a process that was started on one thread is spared.
+    """
+    overrides = (os.environ.get(f"{name}_NUM_THREADS", "1") for name in ("OPENBLAS", "MKL", "BLIS"))
+    if os.environ.get("OMP_NUM_THREADS") == "1" and all(count == "1" for count in overrides):
+        return [], []
+    from threadpoolctl import ThreadpoolController
+
+    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    shared = [library for library in found if getattr(library, "threading_layer", None) == "pthreads"]
+    return shared, [library for library in found if library not in shared]
+
+
+def _limit(libraries: list[Any]) -> Callable[[], object]:
+    """Sets these to one thread, and returns the function that undoes that."""
+    counts = [(library, count) for library in libraries if (count := library.get_num_threads() or 1) > 1]
+    _set_counts([(library, 1) for library, _ in counts])
+    return lambda: _set_counts(counts)
+
+
+def _set_counts(counts: list[tuple[Any, int]]) -> None:
+    for library, count in counts:
+        library.set_num_threads(count)
+        if hasattr(library, "clear_controlling_thread"):  # or threadpoolctl 3.8 would ignore every other thread
+            library.clear_controlling_thread()
+
+
+_SHARED_POOLS = Hold(lambda: _limit(blas_libraries()[0]))
+
+
+class _OneThread(threading.local):
+    depth = 0  # of the calling thread's holds, since it last entered the user's code
+
+    def __enter__(self) -> None:
+        if not self.depth:
+            self.take()
+        self.depth += 1
+
+    def __exit__(self, *error: object) -> None:
+        self.depth -= 1
+        if not self.depth:
+            self.release()
+
+    def take(self) -> None:
+        self._undo = _limit(blas_libraries()[1])
+        _SHARED_POOLS.__enter__()
+
+    def release(self) -> None:
+        _SHARED_POOLS.__exit__()
+        self._undo()
+
+
+class _UsersThreads(threading.local):
+    """Suspends the calling thread's holds, if it has any. The user's code may run a solve of its own meanwhile."""
+
+    def __init__(self) -> None:
+        self._depths: list[int] = []
+
+    def __enter__(self) -> None:
+        self._depths.append(depth := _ONE_THREAD.depth)
+        if depth:
+            _ONE_THREAD.depth = 0
+            _ONE_THREAD.release()
+
+    def __exit__(self, *error: object) -> None:
+        if depth := self._depths.pop():
+            _ONE_THREAD.take()
+            _ONE_THREAD.depth = depth
+
+
+_ONE_THREAD, _NO_HOLD = _OneThread(), nullcontext()
+users_threads = _UsersThreads()
+
+
+def one_thread(entries: float = FEWEST_THREADED) -> AbstractContextManager[None]:
+    """A hold for work on arrays of up to so many entries. For small ones it does nothing."""
+    return _ONE_THREAD if entries >= FEWEST_THREADED else _NO_HOLD

@@ -1,7 +1,6 @@
 """The sparse factorisers, against dense linear algebra. With OPTIM_EXT_REQUIRE_CHOLMOD set, none is skipped."""
 
 import os
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,7 +11,7 @@ from scipy.optimize import LinearConstraint
 import optim_ext
 from optim_ext.linalg import sparse
 from optim_ext.linalg.sparse import HAS_CHOLMOD, Backend
-from optim_ext.linalg.threads import LinkedLibraries
+from optim_ext.linalg.suitesparse import SuiteSparse
 
 needs_cholmod = pytest.mark.skipif(
     not HAS_CHOLMOD and not os.environ.get("OPTIM_EXT_REQUIRE_CHOLMOD"), reason="needs scikit-sparse"
@@ -162,46 +161,27 @@ def test_without_cholmod_there_is_one_warning_unless_superlu_is_asked_for(monkey
     monkeypatch.setattr(sparse, "HAS_CHOLMOD", False)
     with pytest.warns(UserWarning, match=r"\[cholmod\]") as caught:
         assert solve_large().linear_solver == "superlu"
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
     assert solve_large(linear_solver="superlu").linear_solver == "superlu"
     with pytest.raises(ValueError, match="needs scikit-sparse"):
         solve_large(linear_solver="cholmod")
 
 
 @needs_cholmod
-@pytest.mark.parametrize(("setting", "held"), [("blas", 1), ("openmp", 0)])
-def test_thread_settings_are_restored_after_overlapping_holds_and_errors(setting, held):
+def test_openmp_is_held_and_restored_after_an_error():
     from optim_ext.linalg.cholmod import _LIBRARIES
 
-    if not getattr(_LIBRARIES, setting):
-        pytest.skip(f"this build of CHOLMOD has no {setting} setting")
-    get, put = getattr(_LIBRARIES, setting)
-    entered, may_leave = threading.Event(), threading.Event()
-
-    def first_in_and_first_out():
-        with _LIBRARIES.single_thread():
-            entered.set()
-            may_leave.wait(60)
-
+    if not _LIBRARIES.openmp:
+        pytest.skip("this build of CHOLMOD has no OpenMP")
+    get = _LIBRARIES.openmp[0]
     original = get()
-    put(2)
-    try:
-        other = threading.Thread(target=first_in_and_first_out)
-        other.start()
-        entered.wait(60)
-        with pytest.raises(KeyError), _LIBRARIES.single_thread():
-            may_leave.set()
-            other.join()
-            assert get() == held
-            raise KeyError
-        assert get() == 2
-        solve_large()
-        assert get() == 2
-    finally:
-        put(original)
+    with pytest.raises(KeyError), _LIBRARIES.single_thread():
+        assert get() == 0
+        raise KeyError
+    assert get() == original > 0
 
 
 def test_libraries_that_cannot_be_found_are_left_alone(tmp_path):
-    libraries = LinkedLibraries(str(tmp_path / "missing.so"))
+    libraries = SuiteSparse(str(tmp_path / "missing.so"))
     with libraries.single_thread(), libraries.silent():
-        assert (libraries.blas, libraries.openmp, libraries.printer) == (None, None, None)
+        assert (libraries.openmp, libraries.printer) == (None, None)
