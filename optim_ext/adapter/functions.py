@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from optim_ext.problem.calls import Call, Session
 from optim_ext.problem.function import Function
 
 SCHEMES = ("2-point", "3-point", "cs")
+FLOAT = np.dtype(float)
 UNKNOWN_SIZE = -1  # until the first call
 
 
@@ -34,7 +36,7 @@ class Wrapping:
             raise TypeError(f"{label} must be callable, not {type(fun).__name__}")
         function = Function(name, UNKNOWN_SIZE, scheme=self.scheme)
         function.relative_step, function.absolute_step = self.relative_step, self.absolute_step
-        function.value = Call(fun, args, lambda result: _outputs(result, function, label), self.session)
+        function.value = Call(fun, args, _output_check(function, label), self.session)
         return function
 
     def add_jacobian(self, function: Function, label: str, jac: Any, args: tuple[Any, ...]) -> Call | None:
@@ -48,8 +50,15 @@ class Wrapping:
         return None
 
     def jacobian_check(self, function: Function, label: str) -> Callable[[Any], Matrix]:
-        what = f"the result of {label}"
-        return lambda result: real_matrix(result, (function.size, self.n), what, self.dense and function.size < 2000)
+        what, gradient_shape = f"the result of {label}", (self.n,)
+
+        def check(result: Any) -> Matrix:
+            is_gradient = type(result) is np.ndarray and result.shape == gradient_shape and function.size == 1
+            if is_gradient and result.dtype is FLOAT:  # the common case, in a third of the time
+                return result.copy()[None]
+            return real_matrix(result, (function.size, self.n), what, self.dense and function.size < 2000)
+
+        return check
 
     def hessian_call(self, function: Function, label: str, hess: Any, args: tuple[Any, ...]) -> Call | None:
         """The user's Hessian if ``hess`` is one. Otherwise it may ask for differences or a quasi-Newton model."""
@@ -71,21 +80,32 @@ class Wrapping:
         return None
 
 
-def _outputs(result: Any, function: Function, label: str) -> Vector:
-    values = np.array([result]) if isinstance(result, float) else real_array(result, f"the result of {label}").ravel()
-    if values.size != function.size:
-        if function.size != UNKNOWN_SIZE:
-            raise ValueError(f"{label} changed the length of its result from {function.size} to {values.size}")
-        function.size = values.size
-    return values
+def _output_check(function: Function, label: str) -> Callable[[Any], Vector]:
+    what = f"the result of {label}"
+
+    def check(result: Any) -> Vector:
+        values = np.array((result,)) if isinstance(result, float) else real_array(result, what).ravel()
+        if values.size != function.size:
+            if function.size != UNKNOWN_SIZE:
+                raise ValueError(f"{label} changed the length of its result from {function.size} to {values.size}")
+            function.size = values.size
+        return values
+
+    return check
+
+
+def _is_scipys_pair(fun: Any, jac: Any) -> bool:
+    """Whether these are what ``minimize`` makes of ``jac=True``. Its class is private: any other serves as it is."""
+    is_wrapper = type(fun).__name__ == "MemoizeJac" and callable(getattr(fun, "fun", None))
+    return is_wrapper and getattr(jac, "__self__", None) is fun
 
 
 class Objective:
     """``fun`` with its derivatives, and the counts of their calls."""
 
     def __init__(self, wrapping: Wrapping, fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> None:
-        if type(fun).__name__ == "MemoizeJac" and hasattr(jac, "__self__") and jac.__self__ is fun:
-            fun, jac = fun.fun, True  # SciPy's wrapper for jac=True would hide some calls from the count
+        if _is_scipys_pair(fun, jac):
+            fun, jac = fun.fun, True  # the wrapper would hide some calls from the count
         self.function = function = wrapping.function("fun", "fun", fun, args)
         assert function.value is not None
         self._value, self._jacobian_call = function.value, None
@@ -136,15 +156,18 @@ class Objective:
 
         def split(result: Any) -> Vector:
             nonlocal last_jacobian
-            if not isinstance(result, tuple | list) or len(result) != 2:
-                raise TypeError("with jac=True, fun must return a pair: its value and its gradient")
-            outputs = check_value(result[0])
-            last_jacobian = check_jacobian(result[1]) if np.isfinite(outputs).all() else None
+            try:
+                first, second = result[0], result[1]  # as in SciPy, whatever follows them is ignored
+            except (TypeError, LookupError):
+                raise TypeError("with jac=True, fun must return a pair: its value and its gradient") from None
+            outputs = check_value(first)
+            is_finite = isfinite(outputs[0]) if outputs.size == 1 else np.isfinite(outputs).all()
+            last_jacobian = check_jacobian(second) if is_finite else None
             return outputs
 
         def jacobian(x: Vector) -> Matrix:
             self._jacobians += 1
-            if value.last_point is None or not np.array_equal(x, value.last_point):
+            if value.last_point is None or x.tobytes() != value.last_point.tobytes():
                 value(x)
             return np.full((self.function.size, x.size), np.nan) if last_jacobian is None else last_jacobian
 
