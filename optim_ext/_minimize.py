@@ -1,15 +1,20 @@
-"""``minimize`` with the methods by name, and the opt-in that adds those names to SciPy's own."""
+"""``minimize`` with the methods by name, and the opt-in that puts them behind SciPy's own functions."""
 
-import functools
-import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from numbers import Real
 from typing import Any
 
-import scipy.optimize
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 import optim_ext
+from optim_ext.adapter.build import Arguments
 from optim_ext.adapter.constraints import listed
+from optim_ext.adapter.take_over import fits, stand_ins
+from optim_ext.adapter.take_over.conventions import convention_for
+from optim_ext.adapter.take_over.solve import solve_as
 
 __all__ = ["minimize", "register", "unregister"]
 
@@ -44,7 +49,7 @@ def minimize(
     method : str or callable, optional
         ``"trust-sqp"``, ``"dfnlp"``, ``"reflective-newton"`` or ``"albox"``, in any case and with ``_`` or ``-``;
         or anything that SciPy takes, which is passed on to it. The default is ``dfnlp`` if ``options`` has a
-        ``norm``, else ``trust_sqp`` if there are constraints, else ``reflective_newton``.
+        ``norm`` other than BFGS's number, else ``trust_sqp`` if there are constraints, else ``reflective_newton``.
     fun, x0, args, jac, hess, hessp, bounds, constraints, tol, callback, options
         As in SciPy. Unlike there, ``jac="3-point"`` and ``jac="cs"`` reach this package's methods.
 
@@ -62,10 +67,11 @@ def minimize(
     """
     if method is None:
         constraints = listed(constraints)
-        method = "dfnlp" if "norm" in (options or {}) else "trust_sqp" if constraints else "reflective_newton"
+        is_fit = not isinstance((options or {}).get("norm", np.inf), Real)
+        method = "dfnlp" if is_fit else "trust_sqp" if constraints else "reflective_newton"
     ours = resolve_method(method)
     if ours is None:
-        theirs = getattr(scipy.optimize.minimize, "_without_optim_ext", scipy.optimize.minimize)
+        theirs = stand_ins.original("minimize")
         try:
             return theirs(fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options)
         except ValueError as error:
@@ -75,53 +81,85 @@ def minimize(
     return ours(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, **({"tol": tol} | dict(options or {})))
 
 
-def register() -> None:
+def register(take_over: bool = False) -> AbstractContextManager[None]:
     """Let `scipy.optimize.minimize` take this package's method names, for code that accepts only a string.
 
-    This replaces the attribute ``scipy.optimize.minimize``, so call it before any
-    ``from scipy.optimize import minimize`` that should see the names. Calling it again does nothing.
+    SciPy's function is replaced in every module that has imported it, for all threads, until `unregister`.
+
+    Parameters
+    ----------
+    take_over : bool, optional
+        Also answer the calls that are meant for SciPy's SLSQP, trust-constr, L-BFGS-B, TNC and BFGS, and for its
+        ``fmin_slsqp``, ``fmin_l_bfgs_b``, ``least_squares`` and ``curve_fit``. Those calls keep SciPy's conventions,
+        such as its status numbers: see ``docs/migrating.md``.
+
+    Returns
+    -------
+    context manager
+        Leaving its ``with`` block undoes this call, and no other.
 
     Examples
     --------
     >>> import scipy.optimize
     >>> import optim_ext
-    >>> optim_ext.register()
-    >>> scipy.optimize.minimize(lambda x: (x[0] - 2) ** 2, [0.0], method="trust-sqp").x.round(5)
+    >>> with optim_ext.register():
+    ...     scipy.optimize.minimize(lambda x: (x[0] - 2) ** 2, [0.0], method="trust-sqp").x.round(5)
     array([2.])
-    >>> optim_ext.unregister()
+    >>> with optim_ext.register(take_over=True):
+    ...     scipy.optimize.minimize(lambda x: (x[0] - 2) ** 2, [0.0], method="SLSQP").method
+    'trust_sqp'
     """
-    original = scipy.optimize.minimize
-    if hasattr(original, "_without_optim_ext"):
-        return
-
-    @functools.wraps(original)
-    def with_our_names(fun: Any, x0: Any, args: Any = (), method: Any = None, *rest: Any, **named: Any) -> Any:
-        is_ours = scipy.optimize.minimize is not original and isinstance(method, str) and resolve_method(method)
-        return (minimize if is_ours else original)(fun, x0, args, method, *rest, **named)
-
-    with_our_names._without_optim_ext = original  # type: ignore[attr-defined]
-    _rebind(original, with_our_names)
+    if take_over not in (True, False):
+        raise TypeError(f"take_over must be True or False, not {take_over!r}")
+    answers: dict[str, Callable[..., Any]] = {"minimize": _with_our_names}
+    if take_over:
+        answers = {
+            "minimize": _taken_over,
+            "fmin_slsqp": optim_ext.fmin_slsqp,
+            "fmin_l_bfgs_b": optim_ext.fmin_l_bfgs_b,
+            "least_squares": partial(fits.least_squares, optim_ext.least_squares),
+            "curve_fit": partial(fits.curve_fit, optim_ext.curve_fit),
+        }
+    return stand_ins.Claim(answers)
 
 
 def unregister() -> None:
-    """Undo `register`. It does nothing if the names are not registered.
+    """Undo every call of `register`. It does nothing if there has been none.
 
     Examples
     --------
     >>> import scipy.optimize
     >>> import optim_ext
     >>> before = scipy.optimize.minimize
-    >>> optim_ext.register()
+    >>> _ = optim_ext.register()
     >>> optim_ext.unregister()
     >>> scipy.optimize.minimize is before
     True
     """
-    if original := getattr(scipy.optimize.minimize, "_without_optim_ext", None):
-        _rebind(scipy.optimize.minimize, original)
+    stand_ins.withdraw_all()
 
 
-def _rebind(old: Any, new: Any) -> None:
-    """Replaces ``minimize`` in ``scipy.optimize``, and in its global optimisers, which hold their own references."""
-    for name, module in list(sys.modules.items()):
-        if name.startswith("scipy.optimize") and vars(module).get("minimize") is old:
-            module.minimize = new  # type: ignore[attr-defined]
+def _with_our_names(fun: Any, x0: Any, args: Any = (), method: Any = None, *rest: Any, **named: Any) -> Any:
+    is_ours = isinstance(method, str) and resolve_method(method)
+    return (minimize if is_ours else stand_ins.original("minimize"))(fun, x0, args, method, *rest, **named)
+
+
+def _taken_over(
+    fun: Any,
+    x0: Any,
+    args: Any = (),
+    method: Any = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Any = None,
+    options: dict[str, Any] | None = None,
+) -> OptimizeResult:
+    if (convention := convention_for(method, bounds, constraints)) is None:
+        return _with_our_names(fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options)
+    given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints, callback)
+    options = dict.fromkeys(convention.tolerances, tol) | dict(options or {})
+    return solve_as(convention, getattr(optim_ext, convention.ours), given, options)

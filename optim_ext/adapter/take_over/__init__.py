@@ -1,0 +1,1 @@
+"""Answering the calls that are meant for SciPy, by its conventions."""
