@@ -14,7 +14,6 @@ from optim_ext.adapter.constraints import listed
 from optim_ext.adapter.multistart.starts import read_starts
 from optim_ext.adapter.multistart.survey import Survey
 from optim_ext.adapter.options import positive
-from optim_ext.parallel.tasks import Task
 from optim_ext.parallel.workers import open_workers
 from optim_ext.problem.status import MESSAGES, Status
 from optim_ext.verdict.monitor import FEASIBILITY_TOLERANCE
@@ -113,22 +112,22 @@ def multistart(
         "bounds": bounds,
         "constraints": listed(constraints),
     }
-    task = Task(partial(minimize, fun, method=method, tol=tol, options=options, **problem))
+    solve = partial(minimize, fun, method=method, tol=tol, options=options, **problem)
     try:
-        with open_workers(workers) as opened, closing(opened.completed(task, list(points))) as completed:
-            for index, outcome in completed:
+        with open_workers(workers) as opened, closing(opened.completed(opened.parcel(solve), list(points))) as runs:
+            for index, outcome in runs:
                 survey.add(index, outcome)
                 if disp:
                     survey.print_progress()
+        if not survey.runs:
+            raise survey.errors[0]
+        result = survey.result()
+        if disp:
+            survey.print_summary(result.solutions)
+        return result
     except KeyboardInterrupt as interrupt:
         interrupt.result = _interrupted(survey)  # type: ignore[attr-defined]
         raise
-    if not survey.runs:
-        raise survey.errors[0]
-    result = survey.result()
-    if disp:
-        survey.print_summary(result.solutions)
-    return result
 
 
 def _interrupted(survey: Survey) -> OptimizeResult | None:

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from optim_ext.adapter.arrays import real_array, real_matrix
 from optim_ext.linalg.arrays import Matrix, Vector
+from optim_ext.parallel.workers import PointMapper
 from optim_ext.problem.calls import Call, Session
 from optim_ext.problem.function import Function
 
@@ -37,6 +38,8 @@ class Wrapping:
         function = Function(name, UNKNOWN_SIZE, scheme=self.scheme)
         function.relative_step, function.absolute_step = self.relative_step, self.absolute_step
         function.value = Call(fun, args, _output_check(function, label), self.session)
+        if isinstance(self.session.mapper, PointMapper):
+            self.session.mapper.expect(function.value.function)
         return function
 
     def add_jacobian(self, function: Function, label: str, jac: Any, args: tuple[Any, ...]) -> Call | None:

@@ -1,64 +1,121 @@
 """``workers``: a number of processes, a map-like callable or a Dask ``Client``, behind one interface."""
 
 import os
-import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from copy import deepcopy
-from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from optim_ext.linalg.arrays import Vector
+from optim_ext.parallel.cluster import completed_on_dask, dask_client, forget_on_dask
+from optim_ext.parallel.parcels import Lacking, Parcel, new_token
 from optim_ext.parallel.tasks import Raised, Task
-from optim_ext.problem.calls import Mapper
 
 CHUNKS_PER_WORKER = 4  # few enough that sending them costs little, and enough to even out the load
 
 
-@dataclass(frozen=True, slots=True)
 class Workers:
-    completed: Callable[[Task, Sequence[Any]], Generator[tuple[int, Any], None, None]]  # (index, value), as they finish
-    count: int | None = None  # if it is known
+    """Those of one solve. ``open_workers`` says where the tasks go."""
+
+    def __init__(self) -> None:
+        self.run: Callable[[Task, Sequence[Any]], Generator[tuple[int, Any], None, None]]
+        self.count: int | None = None  # if it is known
+        self.solve, self.prefers_names = new_token(), True
+        self.parcels: list[Parcel] = []
+        self._sent: set[Parcel] = set()
+
+    def parcel(self, function: Callable[[Any], Any]) -> Parcel:
+        self.parcels.append(Parcel(function, self.solve, self.prefers_names))
+        return self.parcels[-1]
+
+    def completed(self, parcel: Parcel, items: Sequence[Any]) -> Generator[tuple[int, Any], None, None]:
+        """The index of each item as it is finished, with the function's value there or a ``Raised``."""
+        task, pending = Task(parcel, np.geterr(), is_awaited=parcel not in self._sent), dict(enumerate(items))
+        self._sent.add(parcel)
+        while pending:
+            indices, lacking = list(pending), frozenset[str]()
+            with closing(self.run(task, list(pending.values()))) as answers:
+                for position, answer in answers:
+                    if isinstance(answer, Lacking):
+                        lacking |= answer.names
+                    else:
+                        del pending[indices[position]]
+                        yield indices[position], answer
+            parcel.supply(lacking)
+            task.is_awaited = True
+
+
+class PointMapper:
+    """Shares out the points of a finite difference."""
+
+    def __init__(self, workers: Workers) -> None:
+        self._workers = workers
+        self._parcels: dict[int, Parcel] = {}  # by the id of the function, which its parcel keeps alive
+
+    def expect(self, function: Callable[[Vector], Any]) -> Parcel:
+        """A worker that was forked before a function was known has to be replaced."""
+        if id(function) not in self._parcels:
+            self._parcels[id(function)] = self._workers.parcel(partial(_at_each, function))
+        return self._parcels[id(function)]
+
+    def __call__(self, function: Callable[[Vector], Any], points: list[Vector]) -> list[Any]:
+        count = self._workers.count
+        size = 1 if count is None else -(-len(points) // (CHUNKS_PER_WORKER * count))
+        chunks = [points[first : first + size] for first in range(0, len(points), size)]
+        values = dict(self._workers.completed(self.expect(function), chunks))
+        ordered = [values[index] for index in range(len(chunks))]
+        for value in ordered:
+            if isinstance(value, Raised):
+                raise value.error  # the first, which is the one that a single process would have met
+        return [value for chunk in ordered for value in chunk]
+
+
+def open_mapper(workers: Any) -> AbstractContextManager[PointMapper | None]:
+    """What evaluates the points of a finite difference during one solve: None for this process."""
+    return nullcontext() if workers is None or (type(workers) is int and workers == 1) else _open_mapper(workers)
+
+
+@contextmanager
+def _open_mapper(workers: Any) -> Iterator[PointMapper]:
+    with open_workers(workers) as opened:
+        yield PointMapper(opened)
 
 
 @contextmanager
 def open_workers(workers: Any) -> Iterator[Workers]:
-    """Processes that are started here end with the block. The user's own pool or cluster is left as it was."""
-    if (client := _dask_client(workers)) is not None:
-        yield Workers(partial(_completed_on_dask, client), max(sum(client.nthreads().values()), 1))
+    """Processes that are started here end with the block. The user's own pool or cluster is left running."""
+    opened = Workers()
+    if (client := dask_client(workers)) is not None:
+        opened.run, opened.count = partial(completed_on_dask, client), max(sum(client.nthreads().values()), 1)
+        opened.prefers_names = False  # as in Dask itself, whose workers outlive many a change in the script's globals
+        try:
+            yield opened
+        finally:
+            forget_on_dask(client, opened.solve)
     elif callable(workers):
-        yield Workers(partial(_completed_in_order, workers))
+        opened.run = partial(_completed_in_order, workers)
+        yield opened
     elif (count := _process_count(workers)) == 1:
-        yield Workers(partial(_completed_in_order, map), 1)
+        opened.run, opened.count = partial(_completed_in_order, map), 1
+        yield opened
     else:
         from optim_ext.parallel.processes import ProcessPool  # multiprocessing is slow to import
 
-        with closing(ProcessPool(count)) as pool:
-            yield Workers(pool.completed, count)
-
-
-@contextmanager
-def open_mapper(workers: Any) -> Iterator[Mapper | None]:
-    """What evaluates the points of a finite difference during one solve: None for this process."""
-    if workers is None or (type(workers) is int and workers == 1):
-        yield None
-    else:
-        with open_workers(workers) as opened:
-            yield partial(_map_points, opened)
-
-
-def _map_points(workers: Workers, function: Callable[[Vector], Any], points: list[Vector]) -> list[Any]:
-    size = 1 if workers.count is None else -(-len(points) // (CHUNKS_PER_WORKER * workers.count))
-    chunks = [points[first : first + size] for first in range(0, len(points), size)]
-    with closing(workers.completed(Task(partial(_at_each, function)), chunks)) as completed:
-        values = dict(completed)
-    ordered = [values[index] for index in range(len(chunks))]
-    for value in ordered:
-        if isinstance(value, Raised):
-            raise value.error  # the first, which is the one that a single process would have met
-    return [value for chunk in ordered for value in chunk]
+        pool = ProcessPool(count, opened.parcels)
+        opened.run, opened.count = pool.completed, count
+        try:
+            try:
+                yield opened
+            except Exception:
+                pool.dismiss_idle()
+                raise
+            pool.dismiss_idle()
+        finally:
+            pool.end()  # after an interrupt, idle workers too: they may keep a program running between calls
 
 
 def _at_each(function: Callable[[Vector], Any], points: list[Vector]) -> list[Any]:
@@ -85,27 +142,3 @@ def _completed_in_order(mapper: Any, task: Task, items: Sequence[Any]) -> Genera
         raise ValueError(
             f"workers must return one value for each item, like map, but returned {count} for {len(items)}"
         )
-
-
-def _dask_client(workers: Any) -> Any:
-    """The ``Client`` that ``workers`` is, or whose ``map`` it is: that one returns futures, not values."""
-    distributed, owner = sys.modules.get("distributed"), getattr(workers, "__self__", workers)
-    return owner if distributed is not None and isinstance(owner, distributed.Client) else None
-
-
-def _completed_on_dask(client: Any, task: Task, items: Sequence[Any]) -> Generator[tuple[int, Any], None, None]:
-    """Nothing is scattered, so Dask can run again whatever a lost worker held."""
-    from distributed import KilledWorker, as_completed
-
-    task.payload()  # so that a function which cannot be sent gets our error
-    futures = client.map(task, items, key="optim_ext", pure=False)
-    indices = {future.key: index for index, future in enumerate(futures)}
-    try:
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                value = future.result()
-            except KilledWorker as error:  # this item has brought down one worker after another
-                value = Raised(error)
-            yield indices[future.key], value
-    finally:
-        client.cancel([future for future in futures if not future.done()])

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import rosen
 
 import optim_ext
+from optim_ext.parallel import parcels
 
 distributed = pytest.importorskip("distributed")
 
@@ -36,6 +37,26 @@ def test_differences_on_a_cluster_equal_those_at_home(client):
     )
     assert np.array_equal(home.x, away.x)
     assert np.array_equal(home.x, by_map.x)
+
+
+def test_a_problem_is_opened_once_on_each_worker_and_then_forgotten(client, tmp_path):
+    class Model:
+        def __init__(self):
+            self.log = tmp_path / "opened"
+
+        def __setstate__(self, state):
+            vars(self).update(state)
+            with self.log.open("a") as log:
+                print(os.getpid(), file=log)
+
+        def __call__(self, x):
+            return rosen(x)
+
+    model = Model()
+    assert optim_ext.trust_sqp(model, [0.0, 0.0], workers=client, maxiter=5).nit == 5
+    openers = model.log.read_text().split()
+    assert len(openers) == len(set(openers)) > 0
+    assert not any(client.run(lambda: len(parcels._opened) + len(parcels._stored)).values())
 
 
 def test_a_start_that_raises_on_a_cluster_is_reported(client):

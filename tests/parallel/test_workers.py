@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,7 +9,7 @@ import pytest
 from scipy.optimize import rosen
 
 import optim_ext
-from optim_ext.parallel.workers import open_mapper
+from optim_ext.parallel.workers import open_mapper, open_workers
 
 METHODS = ["trust_sqp", "dfnlp", "reflective_newton", "albox"]
 POINTS = [np.array([float(i)]) for i in range(11)]
@@ -31,7 +32,7 @@ def test_differences_of_a_closure_do_not_depend_on_the_workers(method):
 
 def test_a_number_of_workers_is_that_many_other_processes():
     with open_mapper(2) as mapper:
-        first, second = (set(mapper(lambda x: os.getpid(), POINTS)) for _ in range(2))
+        first, second = (set(mapper(function, POINTS)) for function in [lambda x: os.getpid()] * 2)
     assert first == second
     assert len(first - {os.getpid()}) == 2
 
@@ -49,8 +50,67 @@ def test_threads_need_nothing_pickled():
 
 def test_a_function_that_cannot_be_sent_is_named_as_the_cause():
     lock = threading.Lock()
-    with open_mapper(2) as mapper, pytest.raises(TypeError, match=r"workers: .* cannot be pickled"):
+    with (
+        multiprocessing.Pool(1) as pool,
+        open_mapper(pool.map) as mapper,
+        pytest.raises(TypeError, match=r"workers: .* cannot be pickled"),
+    ):
         mapper(lambda x: lock.locked(), POINTS)
+
+
+def test_a_value_that_cannot_come_back_is_named_as_the_cause():
+    with open_workers(2) as workers:
+        [(_, answer)] = workers.completed(workers.parcel(lambda x: threading.Lock()), [0])
+    assert "what a function returned cannot be pickled" in str(answer.error)
+
+
+def test_a_function_that_cannot_be_unpickled_there_is_an_error_and_not_a_hang():
+    class Fragile:
+        def __reduce__(self):
+            return int, ("no number",)
+
+    with multiprocessing.Pool(1) as pool, open_mapper(pool.map) as mapper, pytest.raises(ValueError, match="no number"):
+        mapper(Fragile(), POINTS)
+
+
+def test_a_large_function_goes_to_a_pool_once():
+    sizes, bulk = [], np.ones(100_000)
+
+    def measuring(task, items):
+        sizes.append(len(message := pickle.dumps(task)))
+        return map(pickle.loads(message), items)
+
+    assert optim_ext.trust_sqp(lambda x: rosen(x * bulk[:2]), [0.0, 0.0], workers=measuring).success
+    assert sizes[0] > bulk.nbytes > 100 * max(sizes[1:])
+
+
+def test_one_set_of_workers_serves_all_the_functions_of_a_solve(monkeypatch):
+    started, start = [], multiprocessing.Process.start
+    monkeypatch.setattr(multiprocessing.Process, "start", lambda process: started.append(process) or start(process))
+    rows = [{"type": "ineq", "fun": lambda x, i=i: x[i] - 1} for i in range(3)]
+    assert optim_ext.trust_sqp(lambda x: x @ x, np.full(3, 2.0), constraints=rows, workers=2).success
+    assert len(started) == 2
+
+
+def test_a_worker_may_have_workers():
+    result = optim_ext.multistart(lambda x: (x - 1) @ (x - 1), starts=[[0, 0]], workers=2, options={"workers": 2})
+    assert result.success
+
+
+def test_an_exception_of_a_local_class_keeps_that_class():
+    def make():
+        class Local(Exception):
+            pass
+
+        return Local
+
+    kinds = [make(), make()]
+
+    def fails(x):
+        raise kinds[1]
+
+    with open_mapper(2) as mapper, pytest.raises(kinds[1]):
+        mapper(fails, POINTS)
 
 
 @pytest.mark.parametrize("workers", [2, map])
