@@ -64,8 +64,7 @@ class PointMapper:
 
     def __call__(self, function: Callable[[Vector], Any], points: list[Vector]) -> list[Any]:
         count = self._workers.count
-        size = 1 if count is None else -(-len(points) // (CHUNKS_PER_WORKER * count))
-        chunks = [points[first : first + size] for first in range(0, len(points), size)]
+        chunks = _split(points, len(points) if count is None else min(CHUNKS_PER_WORKER * count, len(points)))
         values = dict(self._workers.completed(self.expect(function), chunks))
         ordered = [values[index] for index in range(len(chunks))]
         for value in ordered:
@@ -116,6 +115,12 @@ def open_workers(workers: Any) -> Iterator[Workers]:
             pool.dismiss_idle()
         finally:
             pool.end()  # after an interrupt, idle workers too: they may keep a program running between calls
+
+
+def _split(points: list[Vector], parts: int) -> list[list[Vector]]:
+    """As evenly as can be, and the longer chunks first, so that the workers finish together."""
+    size, longer = divmod(len(points), parts)
+    return [points[i * size + min(i, longer) : (i + 1) * size + min(i + 1, longer)] for i in range(parts)]
 
 
 def _at_each(function: Callable[[Vector], Any], points: list[Vector]) -> list[Any]:

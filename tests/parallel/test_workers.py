@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import rosen
 
 import optim_ext
-from optim_ext.parallel.workers import open_mapper, open_workers
+from optim_ext.parallel.workers import _split, open_mapper, open_workers
 
 METHODS = ["trust_sqp", "dfnlp", "reflective_newton", "albox"]
 POINTS = [np.array([float(i)]) for i in range(11)]
@@ -165,3 +165,10 @@ def test_a_worker_that_dies_is_an_error_and_not_a_hang():
 def test_bad_workers_are_refused(workers, error):
     with pytest.raises(error, match="workers"):
         optim_ext.albox(rosen, [0.0, 0.0], workers=workers)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 8, 9, 20, 41])
+def test_points_are_shared_evenly(count):
+    chunks = _split(list(range(count)), min(count, 8))
+    assert [point for chunk in chunks for point in chunk] == list(range(count))
+    assert sum(map(len, chunks[::2])) - sum(map(len, chunks[1::2])) == count % 2
