@@ -17,6 +17,7 @@ if _typing.TYPE_CHECKING:
     from optim_ext._ask_tell import AskTell
     from optim_ext._check_derivatives import check_derivatives
     from optim_ext._curve_fit import curve_fit
+    from optim_ext._fit_report import fit_report
     from optim_ext._fmin_l_bfgs_b import fmin_l_bfgs_b
     from optim_ext._fmin_slsqp import fmin_slsqp
     from optim_ext._least_squares import least_squares
@@ -34,6 +35,7 @@ __all__ = [
     "check_derivatives",
     "curve_fit",
     "dfnlp",
+    "fit_report",
     "fmin_l_bfgs_b",
     "fmin_slsqp",
     "least_squares",

@@ -1,23 +1,15 @@
 """``curve_fit``."""
 
-import inspect
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import OptimizeResult
 
-from optim_ext._least_squares import least_squares
-from optim_ext.adapter.fits.curves import first_guess, read_curve
-from optim_ext.adapter.fits.run import STATUS_NUMBERS, FitRun
-from optim_ext.fitting.covariance import Covariance
-from optim_ext.linalg.arrays import EPS, Dense
-from optim_ext.problem.status import Status
+from optim_ext.adapter.fits.curve_call import CurveCall
+from optim_ext.adapter.fits.forgiving import warn
 
 __all__ = ["curve_fit"]
-
-_DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(least_squares).parameters.items()}
 
 
 def curve_fit(
@@ -36,20 +28,24 @@ def curve_fit(
     nan_policy: str | None = None,
     constraints: Any = (),
     norm: str = "l2",
+    search: bool | None = None,
     **kwargs: Any,
 ) -> tuple[Any, ...]:
-    """`scipy.optimize.curve_fit`, with constraints and a choice of norm, solved by `dfnlp`.
+    """`scipy.optimize.curve_fit` that needs no starting guess, with constraints and a choice of norm.
 
     Parameters
     ----------
     f, xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, jac, full_output, nan_policy
-        As in SciPy. Equal bounds fix a parameter.
+        As in SciPy. Equal bounds fix a parameter. Masked points do not count.
     method : str, optional
         Accepted, and without effect on the fit: one method serves every case.
     constraints : constraint or sequence of constraints, optional
         Functions of the vector of parameters, in any form that `scipy.optimize.minimize` takes.
     norm : {"l2", "l1", "linf", "max"}
         Of the weighted residuals ``(f(xdata, *p) - ydata) / sigma``.
+    search : bool, optional
+        Whether to search for the best fit. By default that is done if there is no ``p0`` and the fit from SciPy's
+        start leaves more than noise. ``True`` searches in any case, about ``p0`` too, and ``False`` never does.
     **kwargs
         Those of `least_squares`, or of `scipy.optimize.leastsq`.
 
@@ -67,6 +63,11 @@ def curve_fit(
     RuntimeError
         If the fit runs out of evaluations, or the constraints cannot be met.
 
+    Warns
+    -----
+    OptimizeWarning
+        If the fit has stalled, has run off down a valley or has a term that collapsed. ``ier`` is then -3.
+
     Examples
     --------
     Two shares that must add up to 1, so that their errors are equal and opposite:
@@ -78,54 +79,11 @@ def curve_fit(
     >>> popt.round(3), (pcov / pcov[0, 0]).round(3).tolist()
     (array([0.298, 0.702]), [[1.0, -1.0], [-1.0, 1.0]])
     """
-    curve = read_curve(f, xdata, ydata, sigma, check_finite, nan_policy)
-    if callable(jac):
-        jac = curve.jacobian_from(jac, bool(kwargs.get("col_deriv")))
-    given = _DEFAULTS | _translated(kwargs)
-    given.update(fun=curve.residuals, x0=first_guess(f, bounds) if p0 is None else p0, jac=jac, bounds=bounds)
-    given.update(method=method or "lm", constraints=constraints, norm=norm)
-    run = FitRun(given, wants_covariance=True, start_name="p0")
-    fit = run.result()
-    if fit.status == STATUS_NUMBERS[Status.STALLED]:  # as at a kink of the model, where SciPy returns its point too
-        warnings.warn(f"The parameters may not be optimal. {fit.message}", OptimizeWarning, stacklevel=2)
-    elif not fit.success:
-        raise RuntimeError(f"Optimal parameters not found: {fit.message}")
-    pcov = _covariance(fit, run.covariance, norm, absolute_sigma)
+    call = CurveCall(locals())
+    for message in call.warnings:
+        warn(message)
+    fit, pcov = call.fit, call.covariance
     return (fit.x, pcov, _information(fit), fit.message, fit.status) if full_output else (fit.x, pcov)
-
-
-def _translated(kwargs: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of ``least_squares``, from its own and those of ``leastsq``."""
-    given = {name: value for name, value in kwargs.items() if name not in ("col_deriv", "factor")}
-    if given.keys() & {"args", "kwargs"}:
-        raise ValueError("'args' and 'kwargs' are not supported keyword arguments: bind them to f beforehand")
-    if limit := given.pop("maxfev", None):
-        given.setdefault("max_nfev", limit)
-    if (noise := given.pop("epsfcn", None)) is not None:
-        given.setdefault("diff_step", max(noise, EPS) ** 0.5)
-    if (diagonal := given.pop("diag", None)) is not None:
-        given.setdefault("x_scale", np.reciprocal(diagonal, dtype=float))
-    if unknown := given.keys() - (_DEFAULTS.keys() - {"fun", "x0"}):
-        raise TypeError(f"curve_fit() got an unexpected keyword argument {min(unknown)!r}")
-    return given
-
-
-def _covariance(fit: OptimizeResult, found: Covariance | None, norm: str, absolute_sigma: bool) -> Dense:
-    size = fit.x.size
-    found = found or Covariance(np.zeros((size, size)), 0)  # the bounds may fix every parameter
-    spare = fit.fun.size - found.free_directions
-    if norm.lower() != "l2":
-        reason = f"it is defined for least squares only, and the norm is {norm!r}"
-    elif found.matrix is None:
-        reason = "the data do not determine them all (the Jacobian is rank-deficient)"
-    elif absolute_sigma:
-        return found.matrix
-    elif spare > 0:
-        return found.matrix * (2 * fit.cost / spare)
-    else:
-        reason = "no points are left over to estimate the variance from"
-    warnings.warn(f"Covariance of the parameters could not be estimated: {reason}.", OptimizeWarning, stacklevel=3)
-    return np.full((size, size), np.inf)
 
 
 def _information(fit: OptimizeResult) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from optim_ext.adapter.fits.fitted import search_from
 from optim_ext.adapter.fits.run import FitRun
 
 __all__ = ["least_squares"]
@@ -35,6 +36,7 @@ def least_squares(
     *,
     constraints: Any = (),
     norm: str = "l2",
+    search: bool = False,
 ) -> OptimizeResult:
     """`scipy.optimize.least_squares`, with constraints and a choice of norm, solved by `dfnlp`.
 
@@ -52,6 +54,8 @@ def least_squares(
         In any form that `scipy.optimize.minimize` takes. They do not get ``args`` or ``kwargs``.
     norm : {"l2", "l1", "linf", "max"}
         Half the sum of squares, the sum of sizes, the largest size, or the largest signed value.
+    search : bool
+        Whether to look for a lower minimum than the one that ``x0`` leads to, about ``x0`` and within the bounds.
 
     Returns
     -------
@@ -69,4 +73,7 @@ def least_squares(
     >>> result.x.round(6), round(result.cost, 6)
     (array([0.6, 0.8]), 8.0)
     """
-    return FitRun(locals()).result()
+    given = locals()
+    if search not in (True, False):
+        raise ValueError(f"search must be True or False, not {search!r}")
+    return search_from(given) if search else FitRun(given).result()

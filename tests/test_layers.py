@@ -21,7 +21,7 @@ LAYERS = [
 HEIGHT = {name: height for height, row in enumerate(LAYERS) for name in row}
 PUBLIC = {
     *("trust_sqp", "dfnlp", "reflective_newton", "albox", "minimize", "register", "unregister"),
-    *("least_squares", "curve_fit", "solve_qp", "lsq_linear", "fmin_slsqp", "fmin_l_bfgs_b"),
+    *("least_squares", "curve_fit", "fit_report", "solve_qp", "lsq_linear", "fmin_slsqp", "fmin_l_bfgs_b"),
     *("AskTell", "multistart", "check_derivatives", "plot_history", "Status"),
 }
 

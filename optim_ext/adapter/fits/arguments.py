@@ -6,9 +6,22 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from optim_ext.adapter.arrays import limits, real_array
+from optim_ext.adapter.options import positive_count
 from optim_ext.fitting.norms import LOSSES, NORMS, FitNorm, Loss, RobustSquares
 from optim_ext.linalg.arrays import Dense, Vector
 from optim_ext.problem.domain import Domain
+
+DEFAULTS: dict[str, Any] = {  # of the arguments of ``least_squares``
+    **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-8),
+    **dict.fromkeys(("x_scale", "diff_step", "tr_solver", "tr_options", "jac_sparsity", "max_nfev")),
+    **dict.fromkeys(("kwargs", "callback", "workers")),
+    **{"jac": "2-point", "bounds": (-np.inf, np.inf), "method": "trf", "loss": "linear", "f_scale": 1.0},
+    **{"verbose": 0, "args": (), "constraints": (), "norm": "l2"},
+}
+
+
+def evaluation_limit(max_nfev: Any) -> float:
+    return np.inf if max_nfev is None or max_nfev == np.inf else positive_count("max_nfev", max_nfev)
 
 
 def free_scales(x_scale: Any, domain: Domain, what: str) -> Vector | None:

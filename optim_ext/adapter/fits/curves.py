@@ -1,38 +1,67 @@
-"""Turns the model and the data of ``curve_fit`` into weighted residuals, or says what is wrong with them."""
+"""A model with its data, as weighted residuals."""
 
-import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
-from optim_ext.adapter.arrays import real_array, require_finite
-from optim_ext.adapter.fits.arguments import read_sides
-from optim_ext.linalg.arrays import Dense, Mask, Matrix, Vector, largest
+from optim_ext.adapter.arrays import real_array
+from optim_ext.adapter.fits.tables import at_points, columns_of
+from optim_ext.linalg.arrays import Dense, Indices, Matrix, Vector
+
+
+class LengthError(ValueError):
+    """The model's result does not match the data."""
 
 
 @dataclass(slots=True, eq=False, repr=False)
 class Curve:
-    """A model with its data. It pickles if they do."""
+    """It pickles if the model and the data do."""
 
     model: Callable[..., Any]
     xdata: Any
-    ydata: Dense
-    spread: Dense | None  # the standard deviation of each point, or the Cholesky factor of their covariance
+    ydata: Dense  # with the points that do not count, for which the model gives values too
+    kept: Indices | None = None  # the points that count, unless all do
+    spread: Dense | None = None  # of those: each one's standard deviation, or the Cholesky factor of their covariance
+
+    @property
+    def y(self) -> Vector:
+        return self.counted(self.ydata.ravel())
+
+    def columns(self) -> list[Vector]:
+        """The columns of ``xdata``. Those with an entry for each point are given at the points that count."""
+        size = self.ydata.size
+        return [self.counted(c) if c.size == size else c for c in columns_of(self.xdata, size).values()]
 
     def residuals(self, parameters: Vector) -> Vector:
-        values = self.model(self.xdata, *parameters)
-        if not np.iscomplexobj(parameters):  # as they are for a complex step
-            values = real_array(values, "the result of f")
-        values, ydata = np.asarray(values), self.ydata
-        if values.shape != ydata.shape and 1 not in (values.size, ydata.size):
-            if values.squeeze().shape != ydata.squeeze().shape:
-                raise ValueError(f"the lengths differ: f returned shape {values.shape}, and ydata has {ydata.shape}")
-            values = values.reshape(ydata.shape)
-        return self.weighted((values - ydata).ravel())
+        return self.weighted(self.counted((self.values(parameters) - self.ydata).ravel()))
+
+    def predictions(self, parameters: Vector) -> Vector:
+        """The model's share of the residuals."""
+        values = self.values(parameters)
+        if values.size == 1:
+            values = np.full(self.ydata.size, values.item())
+        return self.weighted(self.counted(values.ravel()))
+
+    def values(self, parameters: Vector) -> Dense:
+        if self.kept is None:
+            values = self.model(self.xdata, *parameters)
+        else:
+            with np.errstate(all="ignore"):  # a point is often masked because the model is not defined there
+                values = self.model(self.xdata, *parameters)
+        ydata = self.ydata
+        if type(values) is np.ndarray and values.dtype == ydata.dtype and values.shape == ydata.shape:
+            return values
+        is_complex_step = np.iscomplexobj(parameters)
+        values = np.asarray(values) if is_complex_step else real_array(values, "the result of f")
+        if 1 in (values.size, ydata.size):
+            return values
+        if values.squeeze().shape != ydata.squeeze().shape:
+            raise LengthError(f"the lengths differ: f returned shape {values.shape}, and ydata has {ydata.shape}")
+        return values.reshape(ydata.shape)
 
     def weighted(self, rows: Matrix) -> Matrix:
         """Residuals, or their Jacobian, in units in which the errors are independent and of variance 1."""
@@ -40,110 +69,40 @@ class Curve:
         if spread is None:
             return rows
         if len(spread) not in (1, rows.shape[0]):
-            raise ValueError(f"sigma is for {len(spread)} points, but f or jac returned {rows.shape[0]} rows")
+            raise LengthError(f"sigma is for {len(spread)} points, but f or jac returned {rows.shape[0]} rows")
         if spread.ndim == 2:
             return solve_triangular(
                 spread, rows.toarray() if sp.issparse(rows) else rows, lower=True, check_finite=False
             )
-        if sp.issparse(rows):
-            return sp.diags_array(np.ones(rows.shape[0]) / spread) @ rows
-        return (rows.T / spread).T
+        if isinstance(rows, np.ndarray):
+            return (rows.T / spread).T
+        return sp.diags_array(np.ones(rows.shape[0]) / spread) @ rows
 
     def jacobian_from(self, jac: Callable[..., Any], by_columns: bool) -> Callable[[Vector], Matrix]:
         def jacobian(parameters: Vector) -> Matrix:
             rows = jac(self.xdata, *parameters)
-            rows = (
-                rows if hasattr(rows, "shape") and not hasattr(rows, "iloc") else real_array(rows, "the result of jac")
-            )
-            return self.weighted(rows.T if by_columns else rows)
+            if not hasattr(rows, "shape") or hasattr(rows, "iloc") or isinstance(rows, np.matrix):
+                rows = real_array(rows, "the result of jac")
+            rows = rows.T if by_columns else rows
+            if self.kept is not None:
+                if rows.shape[0] != self.ydata.size:
+                    raise LengthError(f"jac returned {rows.shape[0]} rows, but ydata has {self.ydata.size} points")
+                rows = (rows.tocsr() if sp.issparse(rows) else rows)[self.kept]
+            return self.weighted(rows)
 
         return jacobian
 
+    def sample(self, chosen: Indices) -> "Curve":
+        """The same, but only some of the points that counted still do."""
+        spread = self.spread
+        if spread is not None and len(spread) > 1:
+            spread = spread[chosen] if spread.ndim == 1 else np.linalg.cholesky(spread[chosen] @ spread[chosen].T)
+        return replace(self, kept=chosen if self.kept is None else self.kept[chosen], spread=spread)
 
-def read_curve(f: Any, xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None) -> Curve:
-    if not callable(f):
-        raise TypeError(f"f must be callable, not {type(f).__name__}")
-    if nan_policy == "propagate":
-        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f"nan_policy must be one of {{'raise', 'omit', None}}, not {nan_policy!r}")
-    ydata = real_array(ydata, "ydata")
-    if isinstance(xdata, list | tuple | np.ndarray):  # anything else is the model's own business, as in SciPy
-        xdata = real_array(xdata, "xdata")
-    sigma = None if sigma is None else _shaped_sigma(sigma, ydata)
-    if nan_policy == "omit" and not check_finite:
-        xdata, ydata, sigma = _without_nans(xdata, ydata, sigma)
-    if not ydata.size:
-        raise ValueError("ydata must not be empty" + (" once its NaNs are omitted" if nan_policy == "omit" else ""))
-    for name, values in (("xdata", _numbers_in(xdata)), ("ydata", ydata)):
-        if nan_policy == "raise" and np.isnan(values).any():
-            raise ValueError(f"The input contains nan values, in {name}")
-        if name == "ydata" or check_finite or (check_finite is None and nan_policy is None):
-            require_finite(np.atleast_1d(values), name)
-    return Curve(f, xdata, ydata, None if sigma is None else _spread(sigma))
+    def trimmed(self) -> "Curve | None":
+        """The same without the points that do not count, if ``xdata`` can be cut. The model may mind."""
+        xdata = None if self.kept is None else at_points(self.xdata, self.kept, self.ydata.size)
+        return None if xdata is None else replace(self, xdata=xdata, ydata=self.y, kept=None)
 
-
-def first_guess(f: Any, bounds: Any) -> Vector:
-    """A value for each of the model's parameters: 1, or the middle of two bounds, or 1 inside a single bound."""
-    try:
-        parameters = list(inspect.signature(f).parameters.values())
-    except (TypeError, ValueError):
-        parameters = []
-    count = sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) - 1
-    if count < 1:
-        raise ValueError("Unable to determine number of fit parameters from the signature of f: give p0")
-    lower, upper = read_sides(bounds, count)
-    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
-    low, high = np.where(has_lower, lower, 0.0), np.where(has_upper, upper, 0.0)
-    return np.select([has_lower & has_upper, has_lower, has_upper], [(low + high) / 2, low + 1, high - 1], 1.0)
-
-
-def _numbers_in(xdata: Any) -> Dense:
-    """The numbers in an array or a pandas object, with the points along the last axis. None in anything else."""
-    if isinstance(xdata, np.ndarray):
-        return xdata
-    if hasattr(xdata, "select_dtypes"):
-        return xdata.select_dtypes("number").to_numpy(float, na_value=np.nan).T
-    if hasattr(xdata, "iloc") and xdata.dtype.kind in "iuf":
-        return xdata.to_numpy(float, na_value=np.nan)
-    return np.zeros(0)
-
-
-def _without_nans(xdata: Any, ydata: Dense, sigma: Dense | None) -> tuple[Any, Dense, Dense | None]:
-    numbers = _numbers_in(xdata)
-    if not (np.isnan(numbers).any() or np.isnan(ydata).any()):
-        return xdata, ydata, sigma
-    is_table = hasattr(xdata, "iloc")
-    length = len(xdata) if is_table else numbers.shape[-1] if numbers.ndim else 0
-    if ydata.shape != (length,):
-        raise ValueError(
-            f"nan_policy='omit' needs a value in ydata for each point of xdata, but the lengths differ: "
-            f"xdata has {length} points and ydata has shape {ydata.shape}"
-        )
-    kept: Mask = ~(np.isnan(ydata) | np.isnan(numbers).reshape(-1, length).any(axis=0))
-    if sigma is not None and sigma.size > 1:
-        sigma = sigma[kept] if sigma.ndim == 1 else sigma[np.ix_(kept, kept)]
-    return xdata.iloc[kept] if is_table else xdata[..., kept], ydata[kept], sigma
-
-
-def _shaped_sigma(sigma: Any, ydata: Dense) -> Dense:
-    values, size = real_array(sigma, "sigma"), ydata.size
-    if values.size == 1 or values.shape in ((size,), ydata.shape):
-        return values.ravel()
-    if values.shape != (size, size):
-        raise ValueError(f"sigma must be a number or have shape {(size,)} or {(size, size)}, not {values.shape}")
-    return values
-
-
-def _spread(sigma: Dense) -> Dense:
-    if sigma.ndim == 1:
-        if (wrong := ~(sigma > 0)).any():
-            raise ValueError(f"sigma must be positive, but has {sigma[wrong][0]} at index {wrong.argmax()}")
-        return sigma
-    require_finite(sigma, "sigma")
-    if largest(sigma - sigma.T) > 1e-6 * largest(sigma):
-        raise ValueError("sigma must be symmetric, as a covariance matrix")
-    try:
-        return np.linalg.cholesky(sigma)
-    except np.linalg.LinAlgError:
-        raise ValueError("sigma must be positive definite, as a covariance matrix") from None
+    def counted(self, values: Vector) -> Vector:
+        return values if self.kept is None else values[self.kept]

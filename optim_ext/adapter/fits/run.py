@@ -108,7 +108,7 @@ class FitRun:
             raise ValueError(f"at least one of ftol, xtol and gtol must be higher than machine epsilon ({EPS:.2e})")
         return {
             "ftol": min((value for value in tolerances if value not in (0, SCIPY_TOLERANCE)), default=None),
-            "finite_diff_rel_step": steps_for(given["diff_step"], self._x0.size, "diff_step"),
+            "finite_diff_rel_step": steps_for(_without_zeros(given["diff_step"]), self._x0.size, "diff_step"),
             "jac_sparsity": given["jac_sparsity"],
             "maxiter": self._trials.limit + 1 if self._trials.limit < np.inf else None,
             "verbose": given["verbose"],
@@ -167,6 +167,13 @@ class FitRun:
         kept = ("optimality", "njev", "nit", "success", "v", "constr_violation")
         fit.update({name: result[name] for name in kept})
         return fit
+
+
+def _without_zeros(steps: Any) -> Any:
+    """As in SciPy, a relative step of zero stands for the default."""
+    if steps is None or not np.any(steps):
+        return None
+    return np.where(np.equal(steps, 0), EPS**0.5, steps)
 
 
 def _with_fixed_columns(problem: Problem, point: Point) -> Matrix:

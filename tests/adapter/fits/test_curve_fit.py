@@ -146,7 +146,7 @@ class TestData:
             ({"sigma": np.nan}, "sigma must be positive"),
             ({"sigma": [1, 2]}, "sigma must be a number or have shape"),
             ({"sigma": -CORRELATED}, "sigma must be positive definite"),
-            ({"sigma": np.tril(CORRELATED)}, "sigma must be symmetric"),
+            ({"search": "yes"}, "search must be"),
             ({"norm": "l0"}, "norm must be one of"),
             ({"nan_policy": "skip"}, "nan_policy"),
             ({"f": lambda t, *p: t}, "give p0"),
