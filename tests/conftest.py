@@ -1,3 +1,4 @@
+from importlib.util import find_spec
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,6 +7,11 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if find_spec("sksparse") is None:  # any large problem may then bring this advice
+        config.addinivalue_line("filterwarnings", "ignore:This sparse problem would solve faster")
 
 
 def _known_program(seed, n, m, degenerate=False):

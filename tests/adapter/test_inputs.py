@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import (
@@ -45,9 +44,17 @@ def assert_reaches(result, x, tolerance=1e-5):
     np.testing.assert_allclose(result.x, x, atol=tolerance)
 
 
-@pytest.mark.parametrize("x0", [[0, 0], (0.0, 0), np.zeros(2, int), np.zeros(2, np.float32), pd.Series([0.0, 0.0])])
+@pytest.mark.parametrize("x0", [[0, 0], (0.0, 0), np.zeros(2, int), np.zeros(2, np.float32)])
 def test_starts(x0):
     assert_reaches(trust_sqp(bowl, x0), CENTRE)
+
+
+def series(values):
+    return pytest.importorskip("pandas").Series(values)
+
+
+def test_a_series_as_the_start():
+    assert_reaches(trust_sqp(bowl, series([0.0, 0.0])), CENTRE)
 
 
 def test_a_scalar_start_and_a_lone_argument():
@@ -110,14 +117,14 @@ def test_mixed_constraints_keep_their_order_in_the_multipliers():
 
 
 @pytest.mark.parametrize(
-    "wrap", [float, np.float64, np.array, np.atleast_1d, np.atleast_2d, lambda f: [f], lambda f: pd.Series([f])]
+    "wrap", [float, np.float64, np.array, np.atleast_1d, np.atleast_2d, lambda f: [f], lambda f: series([f])]
 )
 def test_values(wrap):
     assert_reaches(solve(lambda x: wrap(bowl(x))), CENTRE)
 
 
 @pytest.mark.parametrize(
-    "wrap", [list, tuple, pd.Series, lambda g: g[None], lambda g: g[:, None], lambda g: sp.csr_array(g[None])]
+    "wrap", [list, tuple, series, lambda g: g[None], lambda g: g[:, None], lambda g: sp.csr_array(g[None])]
 )
 def test_gradients(wrap):
     assert_reaches(solve(jac=lambda x: wrap(slope(x))), CENTRE)
