@@ -32,19 +32,17 @@ class Exchange:
     def start(self, solve: Callable[[], Any]) -> None:
         run = contextvars.copy_context().run  # carries NumPy's error settings over
         self._thread = threading.Thread(target=run, args=(self._run, solve), name="optim_ext.AskTell", daemon=True)
-        self._thread.start()
-        self._await_question()
+        self._await_question(self._thread.start)
 
     def answer(self, answers: list[tuple[Any, ...]]) -> None:
         """Each point's answer has a part for each ``Output``."""
         self.points = None
-        self._answers.put(answers)
-        self._await_question()
+        self._await_question(lambda: self._answers.put(answers))
 
     def close(self) -> None:
         self._is_closed, self.points = True, None
         self._answers.put(None)
-        if self._thread is not None and self._thread is not threading.current_thread():
+        if self._thread is not None and self._thread.is_alive() and self._thread is not threading.current_thread():
             self._thread.join()
 
     def map(self, task: Callable[[list[Vector]], Any], chunks: list[list[Vector]]) -> list[Any]:
@@ -86,13 +84,16 @@ class Exchange:
             ending = error
         self._questions.put(ending)
 
-    def _await_question(self) -> None:
+    def _await_question(self, set_going: Callable[[], None]) -> None:
         try:
+            set_going()
             message = self._questions.get()
             if isinstance(message, BaseException):
                 raise message
-        except BaseException:  # the solver's, or Ctrl-C while it works
+        except BaseException as error:  # the solver's, or Ctrl-C while it works
             self.close()
+            if isinstance(error, KeyboardInterrupt):
+                vars(error).setdefault("result", self.result)
             raise
         self.points = message
         if message is None:

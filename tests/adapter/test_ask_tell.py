@@ -1,3 +1,4 @@
+import signal
 import threading
 
 import numpy as np
@@ -118,3 +119,17 @@ def test_errors_reach_the_caller():
     with pytest.raises(ZeroDivisionError):
         drive(run, residuals)
     assert run.done
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="sends a signal to a thread")
+def test_ctrl_c_while_the_method_works_carries_the_best_result():
+    def interrupt(xk):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught, AskTell(START, callback=interrupt) as run:
+            drive(run, residuals)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert caught.value.result is run.result and run.result.status is Status.INTERRUPTED
