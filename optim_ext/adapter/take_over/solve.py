@@ -3,12 +3,13 @@
 import traceback
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from copy import copy
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult
 
 from optim_ext.adapter.build import Arguments
 from optim_ext.adapter.callbacks import takes_result
@@ -61,12 +62,23 @@ def _read_arguments(convention: Convention, given: Arguments) -> None:
         if name not in convention.takes and getattr(given, name) is not None:
             warnings.warn(f"Method {convention.name} {words}.", RuntimeWarning, stacklevel=users_level())
             setattr(given, name, None)
+    if given.bounds is not None:
+        given.bounds = _without_nans(given.bounds)
     if convention is SLSQP and given.constraints:
         given.constraints = [_never_kept_feasible(constraint) for constraint in given.constraints]
     if not (callable(given.jac) or given.jac is True or (isinstance(given.jac, str) and given.jac in SCHEMES)):
         given.jac = None
     if callable(given.callback):
         given.callback = _in_one_form(convention, given.callback)
+
+
+def _without_nans(bounds: Any) -> Any:
+    """SciPy lets NaN pass for a missing bound. Whatever else is wrong with the bounds is reported later."""
+    with suppress(TypeError, ValueError):
+        pairs = np.column_stack([bounds.lb, bounds.ub]) if isinstance(bounds, Bounds) else np.array(bounds, float)
+        if pairs.shape[1:] == (2,):
+            return np.where(np.isnan(pairs), [-np.inf, np.inf], pairs)
+    return bounds
 
 
 def _never_kept_feasible(constraint: Any) -> Any:

@@ -142,6 +142,12 @@ def test_what_scipys_method_ignores_is_ignored(method, given, words):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.parametrize("bounds", [[(np.nan, 0.5), (None, np.nan)], optimize.Bounds(np.nan, [0.5, np.nan])])
+def test_nan_is_no_bound(bounds):
+    ours = taken_over(lambda: solve("SLSQP", bounds=bounds))
+    assert ours.success and ours.x == pytest.approx([0.5, 0.25], abs=1e-4)
+
+
 def test_slsqp_ignores_keep_feasible():
     row = LinearConstraint([1, 0], lb=0, keep_feasible=True)
     assert taken_over(lambda: solve("SLSQP", constraints=row)).success
