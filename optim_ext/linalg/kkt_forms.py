@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from optim_ext.linalg.arrays import Dense, Indices, Sparse, Vector, row_indices, with_data
 from optim_ext.linalg.dense import DenseLDL
 from optim_ext.linalg.pattern import lower_pattern
+from optim_ext.linalg.products import product_with
 from optim_ext.linalg.sparse import Backend
 
 
@@ -63,8 +64,8 @@ class AugmentedForm:
         pattern, places = lower_pattern(rows, np.concatenate([every, h_columns, jacobian.indices]), n + m)
         self._diagonal_at, self._hessian_at, self._jacobian_at = np.split(places, [n + m, n + m + h_rows.size])
         self._values, self._rows = np.zeros(pattern.nnz), m
-        self._factor = backend.analyse(pattern, definite=False)
-        self.name = self._factor.backend
+        self.factoriser = backend.analyse(pattern, definite=False)
+        self.name = self.factoriser.backend
 
     def load(self, hessian: Sparse, jacobian: Sparse) -> None:
         self._values[self._diagonal_at] = 0.0
@@ -73,14 +74,11 @@ class AugmentedForm:
 
     def factor(self, diagonal: Vector, softness: Vector) -> bool:
         self._values[self._diagonal_at] = self._diagonal + np.concatenate([diagonal, -softness])
-        return self._factor.factor(self._values) == self._rows
+        return self.factoriser.factor(self._values) == self._rows
 
     def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
-        solution = self._factor.solve(np.concatenate([a, b]))
+        solution = self.factoriser.solve(np.concatenate([a, b]))
         return solution[: len(a)], solution[len(a) :]
-
-    def has_dense_blocks(self) -> bool:
-        return self._factor.has_dense_blocks()
 
 
 class CondensedForm:
@@ -101,8 +99,8 @@ class CondensedForm:
         self._diagonal_at, self._hessian_at, pair_at = np.split(places, [n, n + h_rows.size])
         starts = np.concatenate([[0], ends])[jacobian.indptr]
         self._products = sp.csc_array((np.zeros(pair_at.size), pair_at, starts), shape=(pattern.nnz, m))
-        self._factor = backend.analyse(pattern, definite=True)
-        self.name = self._factor.backend
+        self.factoriser = backend.analyse(pattern, definite=True)
+        self.name = self.factoriser.backend
 
     @staticmethod
     def pairs(jacobian: Sparse) -> float:
@@ -110,25 +108,26 @@ class CondensedForm:
         return float(counts @ (counts + 1)) / 2
 
     def load(self, hessian: Sparse, jacobian: Sparse) -> None:
-        self._hessian_values, self._jacobian, self._transpose = hessian.data[self._lower], jacobian, jacobian.T
+        self._hessian_values = hessian.data[self._lower]
+        self._along_rows, self._across_rows = product_with(jacobian), product_with(jacobian, transposed=True)
         self._products = with_data(self._products, jacobian.data.take(self._first) * jacobian.data.take(self._second))
 
     def factor(self, diagonal: Vector, softness: Vector) -> bool:
         self._stiffness = 1 / softness
-        values = self._products @ self._stiffness
+        values = product_with(self._products)(self._stiffness)
         values[self._hessian_at] += self._hessian_values
         values[self._diagonal_at] += diagonal
-        return self._factor.factor(values) == 0
+        return self.factoriser.factor(values) == 0
 
     def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
-        p = self._factor.solve(a + self._transpose @ (b.T * self._stiffness).T)
-        return p, ((self._jacobian @ p - b).T * self._stiffness).T
+        p = self.factoriser.solve(a + self._across_rows((b.T * self._stiffness).T))
+        return p, ((self._along_rows(p) - b).T * self._stiffness).T
 
 
 class NormalForm:
     """For a diagonal ``H``: ``E + J (H + S)^-1 J'`` by Cholesky, which is the condensed form with the roles swapped.
 
-    It is the smallest form and takes stiff rows well, but ``factor`` also fails if ``H + S`` is not safely positive.
+    It is the smallest form and takes stiff rows well, but needs a positive ``H + S`` and loses digits to a tiny one.
     """
 
     LEAST_DIAGONAL = 1e-6
@@ -137,7 +136,7 @@ class NormalForm:
         numbered = sp.csr_array(with_data(jacobian, np.arange(jacobian.nnz)).T)
         self._transpose, self._nothing = numbered, sp.csr_array((jacobian.shape[0],) * 2)
         self._swapped = CondensedForm(self._nothing, numbered, backend)
-        self.name = self._swapped.name
+        self.name, self.factoriser = self._swapped.name, self._swapped.factoriser
 
     @classmethod
     def suits(cls, hessian: Sparse, jacobian: Sparse, most_pairs: float) -> bool:
@@ -151,9 +150,12 @@ class NormalForm:
         self._curvature = hessian.data
         self._swapped.load(self._nothing, with_data(self._transpose, jacobian.data.take(self._transpose.data)))
 
+    def is_safe(self, diagonal: Vector) -> bool:
+        return bool((diagonal + self._curvature).min() >= self.LEAST_DIAGONAL)
+
     def factor(self, diagonal: Vector, softness: Vector) -> bool:
         diagonal = diagonal + self._curvature
-        return bool(diagonal.min() >= self.LEAST_DIAGONAL) and self._swapped.factor(softness, diagonal)
+        return bool(diagonal.min() > 0) and self._swapped.factor(softness, diagonal)
 
     def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
         minus_y, p = self._swapped.solve(b, -a)

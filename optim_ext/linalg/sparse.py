@@ -1,11 +1,11 @@
-"""The interface of a sparse symmetric factorisation, and the choice of its back end."""
+"""The choice of the back end for sparse symmetric factorisations."""
 
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Protocol
 
-from optim_ext.linalg.arrays import Sparse, Vector
+from optim_ext.linalg.arrays import Sparse
+from optim_ext.linalg.factor import SparseFactor
 from optim_ext.linalg.superlu import SuperLUFactor
 
 try:
@@ -23,25 +23,6 @@ INSTALL_HINT = (
 )
 
 
-class SparseFactor(Protocol):
-    """``L D L'`` without pivoting, for many matrices of one pattern."""
-
-    backend: str
-
-    def has_dense_blocks(self) -> bool:
-        """Whether this indefinite pattern would factor much faster if it were definite. It needs no factor yet."""
-
-    def factor(self, values: Vector) -> int:
-        """Factors the matrix with these entries, in the pattern's order.
-
-        Returns the number of negative pivots; or -1 if a pivot is zero or not finite, or if the matrix was
-        promised to be definite and is not. After -1 the factor cannot be used.
-        """
-
-    def solve(self, rhs: Vector) -> Vector:
-        """Solves for one right-hand side, or for each column of an array."""
-
-
 class Backend:
     """The choice of factoriser for one solve, and the record of what ran."""
 
@@ -55,8 +36,8 @@ class Backend:
 
     def count(self, name: str) -> None:
         """Records one factorisation. A sparse back end is the one to report if it ran at all."""
-        self.factorisations += 1
-        if name != "dense" or self.used in ("none", "cg"):
+        self.factorisations += name != "cg"
+        if name not in ("dense", "cg") or self.used in ("none", "cg"):
             self.used = name
 
     def analyse(self, lower: Sparse, definite: bool) -> SparseFactor:

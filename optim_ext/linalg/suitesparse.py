@@ -5,7 +5,13 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
+
+from optim_ext.linalg.arrays import Indices, Sparse
+from optim_ext.linalg.fill import Fill
 from optim_ext.linalg.threads import Hold, one_thread
+
+AMD_INFO, AMD_LNZ, AMD_NMULTSUBS_LDL = 20, 9, 11  # the size of its statistics and two places in them, from amd.h
 
 
 class SuiteSparse:
@@ -19,6 +25,18 @@ class SuiteSparse:
         self.openmp = self._accessors("omp_{}_max_active_levels", ctypes.c_int)
         self.printer = printer = self._accessors("SuiteSparse_config_printf_func_{}", ctypes.c_void_p)
         self._no_printer = Hold(lambda: _changed(printer, None)) if printer else nullcontext()
+
+    def minimum_degree(self, lower: Sparse) -> tuple[Indices, Fill] | None:
+        """AMD's ordering of a symmetric pattern, and the fill that it has counted on the way."""
+        if (amd_order := getattr(self._library, "amd_order", None)) is None:
+            return None
+        size = lower.shape[0]
+        starts, rows = (np.ascontiguousarray(part, np.int32) for part in (lower.indptr, lower.indices))
+        order, info = np.empty(size, np.int32), np.zeros(AMD_INFO)
+        addresses = [ctypes.c_void_p(array.ctypes.data) for array in (starts, rows, order, info)]
+        if amd_order(ctypes.c_int(size), *addresses[:3], None, addresses[3]) < 0:
+            return None
+        return order, Fill(float(info[AMD_LNZ]) + size, 2 * float(info[AMD_NMULTSUBS_LDL]))
 
     @contextmanager
     def single_thread(self) -> Iterator[None]:

@@ -6,48 +6,43 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from optim_ext.linalg.arrays import Indices, Sparse, Vector, is_finite, with_data
+from optim_ext.linalg.arrays import Indices, Sparse, Vector, with_data
+from optim_ext.linalg.factor import SUPERLU_FLOP, SparseFactor
+from optim_ext.linalg.fill import estimated_fill
+from optim_ext.linalg.threads import one_thread
 
 
-class SuperLUFactor:
-    """A ``SparseFactor`` that needs only SciPy."""
+class SuperLUFactor(SparseFactor):
+    """Needs only SciPy."""
 
     backend = "superlu"
+    _entry_bytes, _flop_work = 48.0, SUPERLU_FLOP  # both triangles, and the copy of them that shows the pivots
 
     def __init__(self, lower: Sparse, definite: bool) -> None:
-        self._definite = definite
-        # Numbering the entries shows where each lands in the symmetric, reordered matrix.
-        numbered = with_data(lower, np.arange(1.0, lower.nnz + 1))
+        super().__init__(lower, definite, estimated_fill(lower))
+
+    def _prepare(self, lower: Sparse) -> None:
+        numbered = with_data(lower, np.arange(1, lower.nnz + 1))  # a sum would drop a zero
         whole = sp.csc_array(numbered + sp.tril(numbered, -1).T)
-        self._order = _fill_reducing_order(whole)
-        self._matrix = sp.csc_array(whole[self._order][:, self._order])
-        self._matrix.sort_indices()
-        self._source = self._matrix.data.astype(np.intp) - 1
+        self._reorder(with_data(whole, whole.data - 1), _fill_reducing_order(whole), is_triangle=False)
 
-    def has_dense_blocks(self) -> bool:
-        return False  # SuperLU treats definite and indefinite matrices alike
-
-    def factor(self, values: Vector) -> int:
-        if not is_finite(values):
-            return -1
+    def _pivots(self, matrix: Sparse) -> Vector | None:
+        self._lu: Any = None  # frees the old factor first
         try:
-            self._lu = _diagonal_lu(with_data(self._matrix, values[self._source]), "NATURAL")
+            self._lu = _diagonal_lu(matrix, "NATURAL")
         except RuntimeError:  # a zero pivot
-            return -1
-        pivots = self._lu.U.diagonal()
-        negatives = int(np.count_nonzero(pivots < 0))
-        symmetric = np.array_equal(self._lu.perm_r, self._lu.perm_c)
-        return negatives if symmetric and is_finite(pivots) and not (negatives and self._definite) else -1
+            return None
+        return self._lu.U.diagonal() if np.array_equal(self._lu.perm_r, self._lu.perm_c) else None
 
-    def solve(self, rhs: Vector) -> Vector:
-        solution = np.empty_like(rhs)
-        solution[self._order] = self._lu.solve(rhs[self._order])
-        return solution
+    def _solve(self, rhs: Vector) -> Vector:
+        with one_thread(self._size):
+            return self._lu.solve(rhs)
 
 
 def _diagonal_lu(matrix: Sparse, ordering: str) -> Any:
     matrix = sp.csc_array((matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), matrix.shape)
-    return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True, "Equil": False})
+    with one_thread(matrix.nnz):
+        return splu(matrix, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True, "Equil": False})
 
 
 def _fill_reducing_order(matrix: Sparse) -> Indices:

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from optim_ext.linalg.arrays import Dense, Mask, Matrix, Sparse, Vector, row_indices, scaled, submatrix, with_data
 from optim_ext.linalg.cg import conjugate_gradients
 from optim_ext.linalg.dense import DenseCholesky
+from optim_ext.linalg.factor import SUPERLU_FLOP, SUPERNODAL_FLOP, cost_in_iterations
+from optim_ext.linalg.fill import fill_from_fronts
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.linalg.pattern import UnionPattern, lower_pattern
 from optim_ext.linalg.sparse import HAS_CHOLMOD, Backend
@@ -19,13 +21,6 @@ SHRUNK = 0.8  # a block of this share of the variables is worth a new analysis
 FIRST_MARGIN, WIDEST_MARGIN = 2, 32  # layers of neighbours that are analysed with the moving variables
 BASE_LIFT = 1e-9  # of the diagonal
 REFINED, MOST_REFINEMENTS = 1e-3, 10
-
-# Times, in units of the time that an iteration of conjugate gradients spends on one entry of a sparse matrix.
-VECTOR_WORK = 4.0  # the rest of that iteration, for each variable
-CALL_WORK = 2e4  # and Python's part in it
-ENTRY_WORK = 100.0  # a sparse factorisation, for each entry of the matrix
-FLOP_WORK = 0.03 if HAS_CHOLMOD else 0.2  # and for each operation in its dense blocks
-DISSECTION_FLOPS = 15.0  # times the cube of the widest front: the operations in factoring a well-ordered mesh
 
 
 class Factoriser:
@@ -61,8 +56,8 @@ class Factoriser:
         if isinstance(hessian, np.ndarray):
             return size / 100
         if hessian.nnz > 2 * self._costed_entries:
-            work = ENTRY_WORK * hessian.nnz + FLOP_WORK * _factor_flops(hessian)
-            self._cost, self._costed_entries = work / (hessian.nnz + VECTOR_WORK * size + CALL_WORK), hessian.nnz
+            work = (SUPERNODAL_FLOP if HAS_CHOLMOD else SUPERLU_FLOP) * fill_from_fronts(hessian).flops
+            self._cost, self._costed_entries = cost_in_iterations(hessian.nnz, size, work), hessian.nnz
         return self._cost
 
     def _factor_sparse(self, hessian: Sparse, scale: Vector, shift: Vector) -> Solve | None:
@@ -154,24 +149,3 @@ class _Block:
         solution = np.zeros(rhs.shape)
         solution[self.variables] = self.factor.solve(rhs[self.variables])
         return solution
-
-
-def _factor_flops(matrix: Sparse) -> float:
-    """An estimate from the fronts of a breadth-first ordering, which is far cheaper than a symbolic factorisation."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import, and only large problems need it
-
-    counts = np.diff(matrix.indptr)
-    sparse = np.flatnonzero(counts <= 10 * np.sqrt(counts.size))
-    dense_rows = counts.size - sparse.size
-    if not sparse.size:
-        return dense_rows**3 / 3
-    graph = sp.csr_array(submatrix(matrix, sparse, sparse) if dense_rows else matrix)
-    position = np.empty(sparse.size, np.intp)
-    position[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(sparse.size)
-    # A row is in the front from its first neighbour's turn until its own.
-    first, filled = position.copy(), np.diff(graph.indptr) > 0
-    if graph.nnz:
-        neighbours = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1][filled])
-        first[filled] = np.minimum(first[filled], neighbours)
-    fronts = np.cumsum(np.bincount(first, minlength=sparse.size) - 1.0) + dense_rows
-    return float(min(fronts @ fronts, DISSECTION_FLOPS * fronts.max() ** 3))

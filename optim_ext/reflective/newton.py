@@ -53,6 +53,7 @@ class NewtonSolver:
         self.small, self._backend, self._size = small, backend, size
         self.accuracy = 0.0  # the relative residual at which conjugate gradients stop
         self._factors = backend.choice not in ("auto", "cg")
+        self._may_factor = backend.choice != "cg"  # until a factor proves too large for the memory
         self._most_iterations = 2 * size + 20
         self._lift = 0.0  # that last made an indefinite matrix definite
 
@@ -74,7 +75,14 @@ class NewtonSolver:
                     return system.span(run.solution)
                 return system.span(None, run.flat_direction, run.solution)
         self._factors = True
-        if solve := self._factoriser.factor(system.hessian, system.scale, system.shift):
+        try:
+            solve = self._factoriser.factor(system.hessian, system.scale, system.shift)
+        except MemoryError:
+            if self._backend.choice != "auto":
+                raise
+            self._may_factor = False
+            return self.solve(system)
+        if solve:
             return system.span(-solve(system.gradient))
         if (solve := self._lifted_factor(system)) is None:
             return system.span(None)
@@ -104,14 +112,15 @@ class NewtonSolver:
         return direction
 
     def _can_factor(self, hessian: Matrix) -> bool:
-        return not is_operator(hessian) and self._backend.choice != "cg"
+        return self._may_factor and not is_operator(hessian)
 
     def _iteration_limit(self, hessian: Matrix) -> int:
         """For conjugate gradients: zero if the matrix is to be factored."""
         if not self._can_factor(hessian):
             return self._most_iterations
         cost = 0.0 if self._factors else self._factoriser.cost(hessian)
-        return int(cost * (1.0 if self._backend.used == "cg" else TRIAL_SHARE)) if cost > CHEAP_FACTOR else 0
+        limit = cost * (1.0 if self._backend.used == "cg" else TRIAL_SHARE)
+        return int(min(limit, self._most_iterations)) if cost > CHEAP_FACTOR else 0
 
     def _whole_space(self, system: System) -> Subspace:
         """For a few variables, one call of LAPACK on the whole matrix is quicker than building a subspace."""

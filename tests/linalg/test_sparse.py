@@ -1,7 +1,9 @@
 """The sparse factorisers, against dense linear algebra. With OPTIM_EXT_REQUIRE_CHOLMOD set, none is skipped."""
 
 import os
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -185,3 +187,42 @@ def test_libraries_that_cannot_be_found_are_left_alone(tmp_path):
     libraries = SuiteSparse(str(tmp_path / "missing.so"))
     with libraries.single_thread(), libraries.silent():
         assert (libraries.openmp, libraries.printer) == (None, None)
+    assert libraries.minimum_degree(sp.eye_array(3, format="csc")) is None
+
+
+@needs_cholmod
+@pytest.mark.parametrize("matrix", [banded(200), full(200)], ids=["banded", "full"])
+@pytest.mark.parametrize("definite", [True, False])
+def test_cholmod_orders_the_matrix_itself_where_amd_is_out_of_reach(monkeypatch, tmp_path, matrix, definite):
+    monkeypatch.setattr("optim_ext.linalg.cholmod._LIBRARIES", SuiteSparse(str(tmp_path / "missing.so")))
+    factor, values = analysed(Backend("cholmod"), matrix, definite)
+    assert factor.factor(values) == 0
+    assert_solves(factor, matrix)
+
+
+@needs_cholmod
+def test_the_public_methods_of_scikit_sparse_are_enough(monkeypatch):
+    from optim_ext.linalg import cholmod
+
+    class PublicFactor:
+        is_super = False
+
+        def __init__(self, pattern, **options):
+            pass
+
+        def copy(self):
+            return self
+
+        def factorize(self, matrix, ldl):
+            self.factor = matrix
+
+        def solve(self, rhs):
+            warnings.warn("nearly singular", stacklevel=2)
+            return rhs / self.factor.diagonal()[:, None]
+
+    monkeypatch.setattr(cholmod, "cholmod", SimpleNamespace(CholeskyFactor=PublicFactor))
+    monkeypatch.setattr(cholmod, "_Interface", cholmod._Interface05)
+    matrix = sp.diags_array([1.0, -2.0, 3.0])
+    factor, values = analysed(Backend("cholmod"), matrix, definite=False)
+    assert factor.factor(values) == 1
+    assert_solves(factor, matrix)
