@@ -19,6 +19,7 @@ from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.qp.program import QuadraticProgram
 
 LEAST_SHIFT, FIRST_SHIFT, LARGEST_SHIFT = 1e-7, 1e-4, 1e30
+LONG_STEP = 0.8  # which needs no corrector
 
 
 class Layout:
@@ -100,9 +101,9 @@ class Newton:
         self.accuracy = accuracy
         self._softness = np.zeros(layout.m) if qp.softness is None else qp.softness
         self._limit = np.where(layout.is_equality, qp.row_lower, 0.0)
-        self._cost = np.zeros(layout.row_of.size)
+        self.cost = np.zeros(layout.row_of.size)
         if qp.price is not None:
-            self._cost[layout.slack_rows.size :] = qp.price[layout.row_of[layout.slack_rows.size :]]
+            self.cost[layout.slack_rows.size :] = qp.price[layout.row_of[layout.slack_rows.size :]]
         stiff = layout.is_equality & (self._softness == 0) & (True if qp.price is None else qp.price > 1e3)
         self._softness = np.where(layout.is_unlimited, 1e30, self._softness)  # which holds such a row's y at zero
         system.load(qp.hessian, qp.jacobian, stiff=bool(stiff.any()))
@@ -111,10 +112,10 @@ class Newton:
         """Finds the Lagrangian's gradient without the pairs' duals, and the residual of the rows."""
         qp, layout, p = self.qp, self.layout, iterate.w[: self.layout.n]
         self.iterate = iterate
-        of_p = qp.gradient + qp.hessian @ p + self.system.transpose @ iterate.y
-        self.gradient = np.concatenate([of_p, self._cost + layout.coefficient * iterate.y.take(layout.row_of)])
+        of_p = qp.gradient + self.system.curved(p) + self.system.across_rows(iterate.y)
+        self.gradient = np.concatenate([of_p, self.cost + layout.coefficient * iterate.y.take(layout.row_of)])
         extras = layout.by_row(layout.coefficient * iterate.w[layout.n :])
-        self.row_residual = qp.jacobian @ p + extras - self._limit - self._softness * iterate.y
+        self.row_residual = self.system.along_rows(p) + extras - self._limit - self._softness * iterate.y
         self.row_residual[layout.is_unlimited] = 0.0
 
     def dual_residual(self) -> Vector:
@@ -129,14 +130,16 @@ class Newton:
                 return False
         return True
 
-    def factor_convex(self, shift: float) -> bool:
+    def factor_convex(self, shift: float, regularisation: tuple[float, float] | None = None) -> bool:
         """Factors with this shift. False if the model is then not convex."""
         layout = self.layout
         self._ratio = self.iterate.dual / self.iterate.gap
         diagonal = layout.by_variable(self._ratio)
-        self._compliance = 1 / diagonal[layout.n :]
+        # Between limits that are absurdly far apart, a slack would multiply the rounding in its y without end.
+        self._compliance = 1 / (diagonal[layout.n :] + (1e-2 * regularisation[0] if regularisation else 1e-20))
         softness = self._softness + layout.by_row(self._compliance)
-        self.shift, self.is_factored = shift, self.system.factor(diagonal[: layout.n] + shift, softness)
+        self.shift = shift
+        self.is_factored = self.system.factor(diagonal[: layout.n] + shift, softness, regularisation)
         return self.is_factored
 
     def direction(self, products: Vector | float, refine: bool = True) -> Iterate:
@@ -171,8 +174,21 @@ class Newton:
         trust = min(1.0, 1.2 * min(primal, dual))
         return self.direction(mu - trust * affine.gap * affine.dual), mu
 
-    def centred(self, direction: Iterate, primal: float, dual: float, mu: float) -> Iterate:
-        """Gondzio's corrector: aims the products that would block a longer step back towards ``mu``."""
+    def lengthened(self, direction: Iterate, mu: float, fraction: float, most: int) -> tuple[Iterate, float, float]:
+        """Adds up to ``most`` of Gondzio's correctors, while they pay. Returns the primal and dual step lengths too."""
+        primal, dual = self.iterate.step_lengths(direction, fraction)
+        for _ in range(most):
+            if min(primal, dual) > LONG_STEP:
+                break
+            centred = self._centred(direction, primal, dual, mu)
+            lengths = self.iterate.step_lengths(centred, fraction)
+            if lengths[0] * lengths[1] < 1.05 * primal * dual:
+                break
+            direction, (primal, dual) = centred, lengths
+        return direction, primal, dual
+
+    def _centred(self, direction: Iterate, primal: float, dual: float, mu: float) -> Iterate:
+        """Aims the products that would block a longer step back towards ``mu``."""
         iterate = self.iterate
         primal, dual = min(1.0, 1.5 * primal + 0.2), min(1.0, 1.5 * dual + 0.2)
         products = (iterate.gap + primal * direction.gap) * (iterate.dual + dual * direction.dual)
@@ -183,5 +199,5 @@ class Newton:
     def errors(self) -> tuple[float, float]:
         """The sizes of the dual and the row residuals. An elastic variable's is relative to its price."""
         residual = self.dual_residual()
-        residual[self.layout.n :] /= np.maximum(self._cost, 1.0)
+        residual[self.layout.n :] /= np.maximum(self.cost, 1.0)
         return largest(residual), largest(self.row_residual)

@@ -40,6 +40,7 @@ class Ending(Enum):
     SOLVED = auto()
     TRUNCATED = auto()  # the step outgrew the trust radius
     INCONSISTENT = auto()  # the hard rows cannot all be met
+    UNBOUNDED = auto()  # a feasible ray falls without end
     UNFINISHED = auto()  # out of steps, or of accuracy
 
 

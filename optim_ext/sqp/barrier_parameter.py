@@ -10,7 +10,7 @@ REAL_SHIFT, FASTEST_SHIFTED_FALL = 1e-4, 0.5
 SHORT_STEP, JAM, JAM_RISE = 0.1, 3, 5.0
 # So it does if the line search keeps cutting steps short, which it does on and off: that count only fades.
 FADING = 0.9
-LONG_STEP, MOST_CORRECTORS = 0.8, 2
+MOST_CORRECTORS = 2
 # Less than half a step leaves the products above their target, so the next may rise to this share of their mean.
 HALF_STEP, PRODUCT_SHARE = 0.5, 0.3
 # A model that needs damping is often worst near a bound, as for 1 / x or log(x), so its steps keep further off.
@@ -41,15 +41,7 @@ class BarrierParameter:
             least = most = min(JAM_RISE * self.mu, MOST_MU)
             self._short_steps, self._cuts = 0, 0.0
         direction, self.mu = newton.predict_and_correct(least, most)
-        primal, dual = self.step_lengths(newton.iterate, direction)
-        for _ in range(MOST_CORRECTORS):
-            if min(primal, dual) > LONG_STEP:
-                break
-            centred = newton.centred(direction, primal, dual, self.mu)
-            lengths = self.step_lengths(newton.iterate, centred)
-            if lengths[0] * lengths[1] < 1.05 * primal * dual:
-                break
-            direction, (primal, dual) = centred, lengths
+        direction, primal, dual = newton.lengthened(direction, self.mu, self._fraction(), MOST_CORRECTORS)
         self._last_length = min(primal, dual)
         self._short_steps = self._short_steps + 1 if self._last_length < SHORT_STEP else 0
         return direction, primal, dual
@@ -58,6 +50,8 @@ class BarrierParameter:
         self._cuts = self._cuts + 1 if was_cut_short else FADING * self._cuts
 
     def step_lengths(self, iterate: Iterate, direction: Iterate) -> tuple[float, float]:
+        return iterate.step_lengths(direction, self._fraction())
+
+    def _fraction(self) -> float:
         """Steps may go nearer to the boundary as ``mu`` falls."""
-        fraction = WARY_FRACTION if self._is_damped else max(0.95, 1 - max(self.mu, 1e-6))
-        return iterate.step_lengths(direction, fraction)
+        return WARY_FRACTION if self._is_damped else max(0.95, 1 - max(self.mu, 1e-6))
