@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sksparse import cholmod
 
-from optim_ext.linalg.arrays import Sparse, Vector, with_data
+from optim_ext.linalg.arrays import Indices, Sparse, Vector, with_data
 from optim_ext.linalg.factor import SIMPLICIAL_FLOP, SUPERNODAL_FLOP, SparseFactor
 from optim_ext.linalg.fill import estimated_fill
 from optim_ext.linalg.suitesparse import SuiteSparse
@@ -25,7 +25,8 @@ class CholmodFactor(SparseFactor):
 
     def __init__(self, lower: Sparse, definite: bool) -> None:
         ordered = _LIBRARIES.minimum_degree(lower)
-        self._amd_order, fill = (ordered[0], ordered[1]) if ordered else (None, estimated_fill(lower))
+        self._amd_order: Indices | None = ordered[0] if ordered else None
+        fill = ordered[1] if ordered else estimated_fill(lower)
         self._flop_work = SUPERNODAL_FLOP if definite else SIMPLICIAL_FLOP
         super().__init__(lower, definite, fill)
         self._dense_blocks = self._amd_order is not None and fill.flops >= DENSE_BLOCKS * fill.entries
