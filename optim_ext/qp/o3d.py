@@ -1,252 +1,139 @@
-"""O3D, the interior-point method of Boggs, Domich and Rogers that optimises over three-dimensional subspaces.
+"""Solves one program after another by O3D, each from what the last one showed.
 
-It solves ``min g's + s'Qs / 2`` subject to ``Gs <= h`` through strictly feasible points, each lower than the last, so
-it can be halted anywhere and needs no convexity. With ``r = h - Gs``, one factorisation of
-``M = G' diag(1/r^2) G + Q / beta`` gives three directions,
-
-    p1 = -M^-1 (gradient),    p2 = -M^-1 G'(1/r),    p3 = -M^-1 G'(a^2 / r)  where  a = G p1 / r,
-
-and the program is solved exactly in their span. As published the method jams near the boundary, so each subspace step
-follows a recentring step along ``p1 / beta + p2``.
-
-Phase 1 adds a variable that relaxes the rows, at a high price, and drops it once it is no longer positive. An equality
-is two inequalities with no interior between them, so with equalities that variable stays to the end.
+An iteration solves the program exactly in a subspace of three dimensions, and then recentres: see ``o3d_path.py``. It
+needs no convexity, and may be halted at the trust radius. Once two iterations agree on which limits are active, the
+equations of that face are solved, which ends the run if they were right. The next program tries that face first.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from optim_ext.linalg.arrays import TINY, Dense, Matrix, Vector, largest
+from optim_ext.linalg.arrays import TINY, Vector, largest
 from optim_ext.linalg.kkt import KKTSystem
-from optim_ext.qp.face_descent import convex_inverse_root
-from optim_ext.qp.interior import longest_step
-from optim_ext.qp.least_distance import nearest_point
-from optim_ext.qp.primal_dual import pushed_inside
+from optim_ext.qp.o3d_path import Path
 from optim_ext.qp.program import Ending, QuadraticProgram, Solution
+from optim_ext.qp.working_set import solve_on_working_set
 
-TO_BOUNDARY = 0.99
-LEAST_STEPS = 7  # before a step may be truncated
-MOST_STEPS = 40
-MOST_RECENTRINGS = 6
-BOX = 2.0  # times the radius
-INTERIOR = 1e-7  # with less slack than this, a point is not taken to be inside
-FIRST_PRICE = 100.0  # of the relaxing variable, relative to the gradient
-
-
-@dataclass(slots=True, eq=False, repr=False)
-class _Inequalities:
-    """``Gs <= h`` for ``s = (p, t)``: each finite limit of a row, relaxed by ``t``, and then each finite bound."""
-
-    qp: QuadraticProgram
-    at: Vector  # for each inequality: its row, or m plus its variable
-    sign: Vector  # 1 for an upper limit
-    limits: Vector
-    relaxed: Vector  # 1 where t relaxes it
-
-    @classmethod
-    def of(cls, qp: QuadraticProgram) -> "_Inequalities":
-        lower, upper = np.concatenate([qp.row_lower, qp.lower]), np.concatenate([qp.row_upper, qp.upper])
-        above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
-        at, sign = np.concatenate([above, below]), np.repeat([1.0, -1.0], [above.size, below.size])
-        return cls(qp, at, sign, np.concatenate([upper[above], -lower[below]]), 1.0 * (at < qp.row_lower.size))
-
-    def times(self, s: Vector) -> Vector:
-        return self.sign * np.concatenate([self.qp.jacobian @ s[:-1], s[:-1]])[self.at] - self.relaxed * s[-1]
-
-    def gathered(self, values: Vector) -> tuple[Vector, Vector]:
-        """The sums of ``values`` by row, and by variable."""
-        m = self.qp.row_lower.size
-        sums = np.bincount(self.at, values, m + self.qp.lower.size).astype(float)
-        return sums[:m], sums[m:]
-
-    def transposed(self, weights: Vector) -> Vector:
-        by_row, by_variable = self.gathered(self.sign * weights)
-        return np.append(by_row @ self.qp.jacobian + by_variable, -self.relaxed @ weights)
+BOX = 2.0  # times the radius. The method needs a bounded region: otherwise there may be no centre to go to.
+MARGIN = 1e-2  # of the step's expected size. A start so near p = 0 leads to the local solution that is nearest.
+LEAST_STEPS, MOST_STEPS = 7, 60  # the first is the paper's, for a run that is halted far from its solution
+FORCING, TRUNCATING = 1e-2, 0.1  # the share of a step's worth that may be left ungained, within the radius and beyond
+RESOLUTION = 1e-13
+IDLE_STEPS, IDLE = 6, 0.9  # phase 1 is given up if so many steps leave this share of the rows' residual
+RELAXED_FORCE = 1e3  # with which relaxed rows pull at p = 0, over the gradient
+MULTIPLIER_JUMP = 1e3  # a larger rise in the multipliers means that a face's rows are becoming dependent
 
 
-class _Metric:
-    """Solves with ``M``. The block of ``p`` is a ``KKTSystem``, and ``t`` is a border to it."""
+class O3D:
+    """For programs of one shape, with hard rows, scaled to a size near 1. ``y`` is a first guess at the multipliers."""
 
-    def __init__(self, rows: _Inequalities, system: KKTSystem) -> None:
-        self._rows, self._system, self._shift = rows, system, 0.0
+    def __init__(self, system: KKTSystem, y: Vector) -> None:
+        self._system, self._y = system, y
+        # Of the last solution:
+        self.sides = np.zeros(0)  # for each variable and then each row: 1 at its upper limit, -1 at its lower, else 0
+        self.is_convex = False  # whether the Hessian was, along the limits that hold it
 
-    def factor(self, slack: Vector, beta: float, has_t: bool) -> bool:
-        """Factors ``beta M``, with ``Q`` shifted if that is not positive definite."""
-        rows, weights = self._rows, beta / slack**2
-        by_row, by_variable = rows.gathered(weights)
-        shift, self._beta = 0.0, beta
-        while not self._system.factor(by_variable + shift + 1e-12, 1 / np.maximum(by_row, 1e-20)):
-            if (shift := max(10 * shift, self._shift / 3, 1e-6)) > 1e12:
-                return False
-        self._shift, self._border = shift or self._shift, None
-        if has_t:
-            # In the system's own terms, t pulls each row by its share of the weights on the two sides.
-            self._pull = rows.gathered(-rows.sign * rows.relaxed * weights)[0] / np.maximum(by_row, 1e-20)
-            column, forces = self._system.solve(np.zeros(by_variable.size), self._pull)
-            pivot = float(by_row @ np.maximum(1 - self._pull**2, 0.0) - self._pull @ forces)
-            self._border = column, forces, max(pivot, 1e-14 * float(by_row.sum()), TINY)
-        return True
+    def settled(self, qp: QuadraticProgram, radius: float) -> Solution | None:
+        """The solution, if it lies on the last one's face or a few exchanges from it, and is not too far."""
+        self._load(qp)
+        sides = self.sides if self.sides.size else np.concatenate([np.zeros(qp.lower.size), np.sign(self._y)])
+        exact = self._on_face(qp, sides, self._y)
+        return self._adopt(qp, exact) if exact is not None and largest(exact.p) <= BOX * radius else None
 
-    def solve(self, rhs: Vector) -> Vector:
-        """Also leaves ``row_forces``: what each row contributes to ``beta M`` times the solution."""
-        p, forces = self._system.solve(rhs[:-1], np.zeros(self._rows.qp.row_lower.size))
-        t = 0.0
-        if self._border is not None:
-            column, column_forces, pivot = self._border
-            t = (rhs[-1] - column @ rhs[:-1]) / pivot
-            p, forces = p - t * column, forces - t * column_forces
-        self.row_forces = self._beta * forces
-        return self._beta * np.append(p, t)
+    def solve(self, qp: QuadraticProgram, radius: float, size: float = 1.0) -> Solution:
+        """A local solution, which is expected about ``size`` away; or a step that outgrew ``radius``."""
+        return self._follow(qp, radius, size, softness=0.0)
 
+    def relaxed(self, qp: QuadraticProgram, radius: float, size: float = 1.0) -> Solution:
+        """For an inconsistent program: the same, with a high penalty on the squares of the rows' excesses."""
+        excess = largest(qp.excess(np.zeros(qp.lower.size)))
+        return self._follow(qp, radius, size, softness=excess / (RELAXED_FORCE * (largest(qp.gradient) or 1.0)))
 
-def solve_o3d(qp: QuadraticProgram, system: KKTSystem, tolerance: float = 1e-10, radius: float = 1e6) -> Solution:
-    """A local solution of a program with hard rows, scaled to a size near 1; or a step that outgrew ``radius``."""
-    # The method needs a bounded region: otherwise there may be no centre to go to.
-    run = _Run(replace(qp, lower=np.maximum(qp.lower, -BOX * radius), upper=np.minimum(qp.upper, BOX * radius)), system)
-    relaxation = np.inf
-    for steps in range(1, MOST_STEPS + 1):
-        if not (run.recentre() and run.optimise_subspace()):
-            break
-        reach, is_lower = largest(run.s[:-1]), qp.quadratic(run.s[:-1]) < 0
-        if reach > radius and (steps >= LEAST_STEPS or not run.price) and (is_lower or steps >= 2 * LEAST_STEPS):
-            return run.solution(Ending.TRUNCATED)
-        if run.is_stationary(tolerance * max(reach, 1e-3)):
-            if not run.price or run.s[-1] <= 100 * tolerance * max(reach, 1e-2):
-                return run.solution(Ending.SOLVED)
-            if reach > radius or (run.s[-1] > relaxation / 2 and run.price > 1e4 * run.force):
-                return run.solution(Ending.TRUNCATED if reach > radius else Ending.INCONSISTENT)
-            relaxation = run.s[-1]
-            run.raise_price()
-    return run.solution(Ending.INCONSISTENT if run.s[-1] > relaxation / 2 else Ending.UNFINISHED)
+    def _follow(self, qp: QuadraticProgram, radius: float, size: float, softness: float) -> Solution:
+        qp = replace(qp, lower=np.maximum(qp.lower, -BOX * radius), upper=np.minimum(qp.upper, BOX * radius))
+        self._load(qp)
+        halting = _Halting(qp, radius, softness)
+        path = Path(qp, self._system, MARGIN * min(max(size, largest(halting.excess)), radius), self._y, softness)
+        ending, sides, tried = None, np.zeros(0), np.zeros(0)
+        while ending is None:
+            ending = halting.ending(path) if path.optimise_subspace() and path.recentre() else Ending.UNFINISHED
+            before, sides = sides, path.sides()
+            if ending is Ending.INCONSISTENT:
+                return Solution(path.p, path.y, ending)
+            is_known = ending is Ending.SOLVED or np.array_equal(sides, before)
+            if is_known and not softness and not np.array_equal(sides, tried):
+                tried = sides
+                if (exact := self._on_face(qp, sides, path.y)) is not None:
+                    exact.ending = Ending.TRUNCATED if largest(exact.p) >= BOX * radius else Ending.SOLVED
+                    return self._adopt(qp, exact)
+        self.sides, self._y, self.is_convex = sides, path.y, not path.shift
+        return Solution(path.p, path.y, ending)
 
+    def _on_face(self, qp: QuadraticProgram, sides: Vector, y: Vector) -> Solution | None:
+        of_bounds, of_rows = sides[: qp.lower.size], sides[qp.lower.size :]
+        p = np.where(of_bounds > 0, qp.upper, np.where(of_bounds < 0, qp.lower, 0.0))
+        p[np.isinf(p)] = 0.0  # it was on the last program's box
+        y = y * ((of_rows * y > 0) | (qp.row_lower == qp.row_upper))
+        exact = solve_on_working_set(qp, self._system, p, y, is_near=False)
+        if exact is None:
+            return None
+        force = largest(y) + largest(qp.gradient) + largest(qp.hessian @ exact.p)
+        return exact if largest(exact.y) <= MULTIPLIER_JUMP * force else None
 
-class _Run:
-    """The state of the method: ``s = (p, t)``, the slacks ``h - Gs``, and ``beta``. In phase 2 the price of t is 0."""
+    def _adopt(self, qp: QuadraticProgram, exact: Solution) -> Solution:
+        self.sides = np.concatenate([1.0 * (exact.p >= qp.upper) - (exact.p <= qp.lower), np.sign(exact.y)])
+        self._y, self.is_convex = exact.y, True
+        return exact
 
-    def __init__(self, qp: QuadraticProgram, system: KKTSystem) -> None:
-        self._qp, self._rows = qp, _Inequalities.of(qp)
-        system.load(qp.hessian, qp.jacobian, stiff=True)
-        self._metric, self.force = _Metric(self._rows, system), largest(qp.gradient) or 1.0
-        self.s = np.append(pushed_inside(np.zeros(qp.lower.size), qp.lower, qp.upper, 1e-2, 1e-3), 0.0)
-        self._slack, self.price = self._rows.limits - self._rows.times(self.s), 0.0
-        if (least := float(self._slack[self._rows.relaxed > 0].min(initial=1.0))) < INTERIOR:
-            self.s[-1] = 2 * max(-least, 1e-2)
-            self._slack = self._slack + self._rows.relaxed * self.s[-1]
-            self.price = FIRST_PRICE * max(self.force, largest(qp.hessian @ np.ones(qp.lower.size)))
-        self._beta = (self.force + self.price * self.s[-1]) / self._slack.size
-        self._y = np.zeros(qp.row_lower.size)
-        self._fall, self._is_central = np.inf, False
-
-    def recentre(self) -> bool:
-        for _ in range(MOST_RECENTRINGS):
-            if not self._centring_step():
-                return False
-            if self._is_central:
-                break
-        return True
-
-    def _centring_step(self) -> bool:
-        """A damped Newton step for the objective over ``beta``, less the logarithms of the slacks."""
-        if not self._metric.factor(self._slack, self._beta, self.price > 0):
-            return False
-        gradient = self._gradient() / self._beta
-        direction = -self._metric.solve(gradient + self._rows.transposed(1 / self._slack))
-        motion, bend = self._rows.times(direction), _bend(self._qp.hessian, direction) / self._beta
-        length = _centring_length(float(gradient @ direction), bend, motion / self._slack)
-        self._is_central = largest(motion / self._slack) < 0.9
-        if self._is_central or not self._y.any():
-            self._estimate_multipliers()
-        self.s, self._slack = self.s + length * direction, self._slack - length * motion
-        self._end_phase_one()
-        return True
-
-    def optimise_subspace(self) -> bool:
-        rows, slack, gradient, solve = self._rows, self._slack, self._gradient(), self._metric.solve
-        if not self._metric.factor(slack, self._beta, self.price > 0):
-            return False
-        p1, p2 = -solve(gradient), -solve(rows.transposed(1 / slack))
-        a = rows.times(p1) / slack
-        p3 = -solve(rows.transposed((a / (largest(a) + TINY)) ** 2 / slack))
-        step = _subspace_step(rows, np.column_stack([p1, p2, p3]), gradient, slack)
-        motion = rows.times(step)
-        length = longest_step(slack, -motion, TO_BOUNDARY)
-        self._fall = -length * float(gradient @ step + length * _bend(self._qp.hessian, step) / 2)
-        self._beta = max(self._fall / slack.size, self._beta / 100 if self._is_central else self._beta)
-        self.s, self._slack = self.s + length * step, slack - length * motion
-        self._end_phase_one()
-        return True
-
-    def _end_phase_one(self) -> None:
-        if (
-            self.price
-            and (true := self._slack - self._rows.relaxed * self.s[-1])[self._rows.relaxed > 0].min() > INTERIOR
-        ):
-            self.s[-1], self.price, self._slack = 0.0, 0.0, true
-            self._fall, self._beta = np.inf, self.force / true.size
-
-    def is_stationary(self, length: float) -> bool:
-        """Whether all that is left to gain is what a move of this length would."""
-        is_at_limit = self.price > 0 and self.s[-1] < 1e-12  # of what the linear algebra can resolve
-        return is_at_limit or max(self._fall, self._beta * self._slack.size) <= length * max(
-            self.force, 1e-2 * self.price
-        )
-
-    def raise_price(self) -> None:
-        self.price *= 1e3
-        self._beta = self.price * self.s[-1] / self._slack.size
-
-    def solution(self, ending: Ending) -> Solution:
-        return Solution(self.s[:-1], self._y, ending)
-
-    def _gradient(self) -> Vector:
-        return np.append(self._qp.gradient + self._qp.hessian @ self.s[:-1], self.price)
-
-    def _estimate_multipliers(self) -> None:
-        """Those of the latest centring step."""
-        rows = self._rows
-        y = rows.gathered(rows.sign * self._beta / self._slack)[0] - self._metric.row_forces
-        self._y = np.clip(
-            y, np.where(self._qp.row_lower > -np.inf, y, 0.0), np.where(self._qp.row_upper < np.inf, y, 0.0)
-        )
+    def _load(self, qp: QuadraticProgram) -> None:
+        self._system.load(qp.hessian, qp.jacobian, stiff=bool(np.count_nonzero(qp.row_lower == qp.row_upper)))
 
 
-def _bend(hessian: Matrix, direction: Vector) -> float:
-    return float(direction[:-1] @ (hessian @ direction[:-1]))
+class _Halting:
+    """Says when a run has gone far enough. A short step is held to more digits, which keeps Newton's rate."""
+
+    def __init__(self, qp: QuadraticProgram, radius: float, softness: float) -> None:
+        self._qp, self._radius, self._softness = qp, radius, softness
+        self.excess = qp.excess(np.zeros(qp.lower.size))
+        self._residuals: list[float] = []  # of the rows, after each step
+
+    def ending(self, path: Path) -> Ending | None:
+        """After each iteration."""
+        qp, p, reach = self._qp, path.p, largest(path.p)
+        self._residuals.append(0.0 if self._softness else path.residual())
+        steps, allowed = len(self._residuals), 1e-6 * largest(self.excess) + 1e-9 * reach + RESOLUTION
+        if self._residuals[-1] > allowed:
+            return self._ending_of_phase_one(path, allowed)
+
+        slope, curvature = float(qp.gradient @ p), float(p @ (qp.hessian @ p))
+        gain, worth = -slope - curvature / 2, abs(slope) + abs(curvature)
+        if self._softness:
+            excess = qp.excess(p)
+            gain = worth = gain + float((self.excess - excess) @ (self.excess + excess)) / (2 * self._softness)
+        # The duality gap bounds what is left only if the program is convex.
+        left = max(path.duality_gap(), path.fall if path.shift else 0.0)
+        if reach > self._radius and (left < TRUNCATING * worth or (steps >= LEAST_STEPS and gain > 0)):
+            return Ending.TRUNCATED
+        is_spent = max(path.beta, path.fall) < RESOLUTION * path.force
+        if path.is_central and (left <= FORCING * min(reach, 1.0) * worth or is_spent):
+            return Ending.SOLVED
+        return Ending.UNFINISHED if steps >= MOST_STEPS else None
+
+    def _ending_of_phase_one(self, path: Path, allowed: float) -> Ending | None:
+        residuals, excess = self._residuals, largest(self.excess)
+        if excess and _least_excess(self._qp, path.y) > allowed / 10:
+            return Ending.INCONSISTENT
+        is_idle = len(residuals) > IDLE_STEPS and residuals[-1] > IDLE * residuals[-IDLE_STEPS]
+        if not is_idle and len(residuals) < MOST_STEPS:
+            return None
+        # Nearly dependent rows can leave a little that the linear algebra does not resolve.
+        return Ending.INCONSISTENT if excess and residuals[-1] > 1e-4 * path.first_residual else Ending.UNFINISHED
 
 
-def _centring_length(slope: float, bend: float, rates: Vector) -> float:
-    """The least of the barrier function along a Newton step for it, to within a factor of 2."""
-
-    def rise(length: float) -> float:
-        return length * (slope + length * bend / 2) - float(np.log1p(-length * rates).sum())
-
-    length = longest_step(np.ones(rates.size), -rates, 0.9)
-    while not rise(length) < 0 and length > 1e-6:
-        length /= 2
-    while 1 <= length < 1e6 and rise(2 * length) < rise(length):
-        length *= 2
-    return length if rise(length) < 0 else 0.0
-
-
-def _subspace_step(rows: _Inequalities, directions: Dense, gradient: Vector, slack: Vector) -> Vector:
-    """The solution of the program within the span of ``directions``."""
-    directions = directions / (np.abs(directions).max(axis=0) + TINY)
-    motions = np.column_stack([rows.times(direction) / slack for direction in directions.T])
-    # An orthonormal basis in the metric of the barrier, in which the nearest limits are about 1 away.
-    lengths = np.linalg.norm(motions, axis=0) + TINY
-    _, sizes, turn = np.linalg.svd(motions / lengths, full_matrices=False)
-    independent = sizes > 1e-9 * sizes[0]
-    change = (turn[independent] / sizes[independent, None] / lengths).T
-    basis, motions = directions @ change, motions @ change
-    hessian = basis[:-1].T @ np.column_stack([rows.qp.hessian @ column for column in basis[:-1].T] or [basis[:-1]])
-    slope = gradient @ basis
-    root, _ = convex_inverse_root(hessian[:, : slope.size], slope, 1e3)
-    normals, target = motions @ root, -(slope @ root)
-    sizes = np.linalg.norm(normals, axis=1) + TINY
-    nearest = (
-        nearest_point(target, normals / sizes[:, None], 1 / sizes, 1e-6 / sizes, np.zeros(0, int))
-        if sizes.size
-        else None
-    )
-    return basis @ (root @ (target if nearest is None else nearest.point))
+def _least_excess(qp: QuadraticProgram, y: Vector) -> float:
+    """What the multipliers prove, by Farkas's lemma: everywhere within the bounds, some row is missed by this much."""
+    pull = y @ qp.jacobian
+    lowest = float(pull @ np.where(pull > 0, qp.lower, qp.upper))
+    highest_allowed = float(y @ np.where(y > 0, qp.row_upper, np.where(y < 0, qp.row_lower, 0.0)))
+    return (lowest - highest_allowed) / (float(np.abs(y).sum()) + TINY)

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Vector
+from optim_ext.linalg.arrays import Mask, Vector
 from optim_ext.qp.program import QuadraticProgram
 
 
@@ -23,6 +23,9 @@ class Step:
     mu: float = 0.0
     gap_rates: Vector | None = None  # the relative change of each distance in the barrier
     is_convex: bool = True  # whether the subproblem's Hessian needed no change
+    is_truncated: bool = False  # whether the trust radius halted it
+    is_relaxed: bool = False  # whether the subproblem's rows could not be met
+    loose: Mask | None = None  # rows that do not hold the step, whose slacks may follow their values
 
     def is_descent(self) -> bool:
         """Whether the step goes down the merit function with a penalty no higher than the multipliers suggest."""

@@ -7,16 +7,14 @@ from scipy.optimize import linprog
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.linalg.sparse import Backend
 from optim_ext.qp.active_set import ActiveSetSolver
-from optim_ext.qp.o3d import solve_o3d
 from optim_ext.qp.primal_dual import solve_primal_dual
 from optim_ext.qp.program import Ending, QuadraticProgram
 
 SOLVERS = {
     "primal-dual": lambda qp, **more: solve_primal_dual(qp, KKTSystem(Backend()), **more),
-    "o3d": lambda qp, **more: solve_o3d(qp, KKTSystem(Backend()), **more),
     "active-set": lambda qp, **more: ActiveSetSolver(Backend()).solve(qp, **more),
 }
-INTERIOR = ["primal-dual", "o3d"]
+INTERIOR = ["primal-dual"]
 shapes = st.tuples(st.integers(0, 10**6), st.integers(1, 12), st.integers(0, 15))
 
 
