@@ -14,9 +14,10 @@ from typing import Any
 
 import cloudpickle
 
-from optim_ext.parallel.script import CachedFunction, fingerprint, globals_read, script_globals, script_path
+from optim_ext.parallel.script import CachedFunction, fingerprint, globals_read, names_read, script_globals, script_path
 
 _STATELESS = (NoneType, int, float, complex, str, bytes, ModuleType)
+_DEFINITIONS = (FunctionType, type, CachedFunction)
 _supplied: set[str] = set()  # in a worker: the script's names that it was sent, and that may since have changed
 
 
@@ -60,7 +61,8 @@ def pack(function: Callable[[Any], Any], lacking: set[str], prefers_names: bool)
         if hopeless := pickler.named & lacking:
             raise _cannot_send(failures[min(hopeless)]) from failures[min(hopeless)]
         read = globals_read([script[name] for name in pickler.named], script)
-        copied = (read & pickler.copied.keys()) - lacking  # one object must not become two
+        # A global that is read both by a copied function and by a named one must not become two objects.
+        copied = (read & pickler.read_by_copies & pickler.copied.keys()) - lacking
         if not copied and read & lacking <= supplied:
             needs = {name: fingerprint(script[name]) for name in (pickler.named | read) - lacking}
             return Packed(body, script_path(), needs)
@@ -81,6 +83,7 @@ class _Pickler(cloudpickle.Pickler):
         self._names = {id(script[name]): name for name in names}  # of several for one object, a shared one wins
         self.named: set[str] = set()  # the script's globals that went by name
         self.copied: dict[str, None] = {}  # and by value, in order
+        self.read_by_copies: set[str] = set()
 
     def dumps(self, value: Any) -> bytes:
         self.dump(value)
@@ -99,9 +102,12 @@ class _Pickler(cloudpickle.Pickler):
         name = self._names.get(id(value))
         if path := name if name in self._shared else self._path_of_definition(value):
             self.named.add(path.partition(".")[0])
-        elif name:
+            return path
+        if name:
             self.copied[name] = None
-        return path
+        if type(value) is FunctionType and value.__globals__ is self._script:
+            self.read_by_copies |= names_read(value.__code__)
+        return None
 
     def reducer_override(self, value: Any) -> Any:
         """A cached function knows only how to go by name."""
@@ -110,7 +116,7 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
     def _path_of_definition(self, value: Any) -> str | None:
-        if not isinstance(value, FunctionType | type | CachedFunction) or value.__module__ != self._script["__name__"]:
+        if not isinstance(value, _DEFINITIONS) or value.__module__ != self._script["__name__"]:
             return None
         path = value.__qualname__
         is_found = path.partition(".")[0] not in self._lacking and _look_up(path, self._script) is value

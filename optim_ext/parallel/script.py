@@ -37,7 +37,7 @@ def globals_read(roots: Iterable[Any], script: dict[str, Any]) -> set[str]:
     pending = list(roots)
     for function in _functions_within(pending):
         if function.__globals__ is script:
-            names = (_names_read(function.__code__) & script.keys()) - found
+            names = (names_read(function.__code__) & script.keys()) - found
             found |= names
             pending += [script[name] for name in names]
     return found
@@ -57,9 +57,9 @@ def fingerprint(value: Any) -> Any:
     return None
 
 
-def _names_read(code: CodeType) -> set[str]:
+def names_read(code: CodeType) -> set[str]:
     names = {step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    return names.union(*(_names_read(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
+    return names.union(*(names_read(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
 
 
 def _functions_within(roots: Iterable[Any]) -> Iterator[FunctionType]:

@@ -48,6 +48,11 @@ FUNCTIONS = """
     def with_factor(x):
         return factor * cached(x) / 2
 
+    settings = {"factor": 1}
+
+    def with_settings(x, given=None):
+        return (given or settings)["factor"] * x[0]
+
     def refuses(x):
         raise Refusal
 
@@ -72,6 +77,7 @@ def test_functions_arrive_whole(run_script, start, pool):
         multiprocessing.set_start_method(sys.argv[1])
         workers = multiprocessing.Pool(2).map if sys.argv[2] == "theirs" else 2
         factor = 2  # what follows is new to a spawned worker, and to that pool
+        settings["factor"] = 2
 
         class LateRefusal(Exception):
             pass
@@ -86,6 +92,7 @@ def test_functions_arrive_whole(run_script, start, pool):
         with open_mapper(workers) as mapper:
             doubles(mapper, late, cached, in_c, with_table, with_factor, Model())
             doubles(mapper, lambda x: cached(x), lambda x: c_function(x[0]), lambda x: factor * x[0])
+            doubles(mapper, functools.partial(with_settings, given=settings))  # an argument is always today's
             assert Counted.pickled == 0
             raises(mapper, refuses, Refusal)
             raises(mapper, refuses_late, LateRefusal)
