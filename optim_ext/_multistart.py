@@ -16,7 +16,7 @@ from optim_ext.adapter.multistart.survey import Survey
 from optim_ext.adapter.options import positive
 from optim_ext.parallel.workers import open_workers
 from optim_ext.problem.status import MESSAGES, Status
-from optim_ext.verdict.monitor import FEASIBILITY_TOLERANCE
+from optim_ext.verdict.settings import FEASIBILITY_TOLERANCE
 
 __all__ = ["multistart"]
 

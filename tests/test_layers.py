@@ -15,6 +15,7 @@ LAYERS = [
     {"problem", "qp"},
     {"derivatives", "parallel"},
     {"verdict"},
+    {"dense"},
     {"sqp", "fitting", "reflective", "auglag"},
     {"adapter"},
 ]

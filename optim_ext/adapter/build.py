@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from optim_ext.adapter.arrays import finite_vector, require_finite, sparsity_pattern
 from optim_ext.adapter.bounds import read_bounds
-from optim_ext.adapter.constraints import Constraint, listed, read_constraint
+from optim_ext.adapter.constraints import Constraint, listed, read_constraints
 from optim_ext.adapter.functions import Objective, Wrapping
 from optim_ext.adapter.options import steps_for
 from optim_ext.derivatives.differencing import Differences
-from optim_ext.derivatives.tiny_starts import revise_tiny_starts
-from optim_ext.linalg.arrays import Mask, Vector
+from optim_ext.linalg.arrays import Mask, Matrix, Vector
 from optim_ext.problem.calls import Session
 from optim_ext.problem.domain import Domain
+from optim_ext.problem.function import Function
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import SMALL, Norm, Problem
 
@@ -57,7 +58,7 @@ def pose(given: Arguments, options: Mapping[str, Any], session: Session, choose_
     wrapping.absolute_step = steps_for(options.get("eps"), x0.size, "option 'eps'")
     args = given.args if isinstance(given.args, tuple) else (given.args,)
     objective = Objective(wrapping, given.fun, args, given.jac, given.hess, given.hessp)
-    constraints = [read_constraint(item, i, wrapping) for i, item in enumerate(listed(given.constraints))]
+    constraints = read_constraints(listed(given.constraints), wrapping)
 
     values, cl, cu, keep_feasible = _first_rows(constraints, domain)
     outputs = objective.function(domain.embed(domain.start))
@@ -82,14 +83,14 @@ def pose(given: Arguments, options: Mapping[str, Any], session: Session, choose_
     if finite := start if start.is_finite else _just_inside(problem, start):
         return Posed(problem, finite, objective, session)
     for function, result in zip(problem.functions, [outputs, *values], strict=True):
-        require_finite(result, f"the result of {function.name} at x0")
+        _require_finite_parts(function, result, "result")
     raise ValueError("the norm of the result of fun overflows at x0")
 
 
 def differentiated_start(problem: Problem, start: Point) -> Point:
     """The first iterate."""
     start = _differentiated(problem, start)
-    revise_tiny_starts(problem, start)
+    problem.settle_form(start)
     return start
 
 
@@ -102,8 +103,15 @@ def _differentiated(problem: Problem, start: Point) -> Point:
         if not function.is_linear:
             source = "finite-difference derivative" if function.is_differenced else "jac"
             jacobian = problem.jacobian_of(k, start.x)
-            require_finite(jacobian[0] if function.size == 1 else jacobian, f"the {source} of {function.name} at x0")
+            _require_finite_parts(function, jacobian, source)
     raise ValueError("a first derivative is not finite at x0")
+
+
+def _require_finite_parts(function: Function, rows: Matrix, what: str) -> None:
+    for start, stop in pairwise(accumulate(function.parts or [function.size], initial=0)):
+        part = rows[start:stop] if function.parts else rows
+        is_gradient = stop - start == 1 and isinstance(part, np.ndarray) and part.ndim == 2
+        require_finite(part[0] if is_gradient else part, f"the {what} of {function.locate(start)[0]} at x0")
 
 
 def _wants_dense(options: Mapping[str, Any]) -> bool | None:
@@ -122,9 +130,10 @@ def _first_rows(constraints: list[Constraint], domain: Domain) -> tuple[list[Vec
     for i in sorted(range(len(constraints)), key=lambda i: not np.count_nonzero(constraints[i].keep_feasible)):
         values[i] = value = constraints[i].function(start)
         rows[i] = lower, upper, keep = constraints[i].rows(start.size)
-        outside = keep & ((value < lower) | (value > upper))
-        if np.count_nonzero(outside):
-            raise ValueError(f"constraints[{i}] has keep_feasible set, but x0 violates its row {outside.argmax()}")
+        if np.count_nonzero(keep) and np.count_nonzero(outside := keep & ((value < lower) | (value > upper))):
+            raise ValueError(
+                f"{constraints[i].function.name} has keep_feasible set, but x0 violates its row {outside.argmax()}"
+            )
     order = range(len(constraints))
     cl, cu, keep_feasible = (np.concatenate([rows[i][part] for i in order]) for part in range(3))
     return [values[i] for i in order], cl, cu, keep_feasible

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from optim_ext.adapter.arrays import limits, real_matrix, require_finite, sparsity_pattern
 from optim_ext.adapter.functions import Wrapping
 from optim_ext.adapter.options import steps_for
+from optim_ext.adapter.stacks import stack
 from optim_ext.linalg.arrays import Mask, Vector
 from optim_ext.problem.function import Function
+
+FEW_DICTS = 8
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -24,15 +28,21 @@ class Constraint:
     upper: Any
     keep_feasible: Any = False
     sparsity: Any = None
+    is_dict: bool = False  # then ``upper`` has an entry for each of the function's parts
 
     def rows(self, n: int) -> tuple[Vector, Vector, Mask]:
         """The limits of each row, and whether it is to be kept feasible (which, as in SciPy, no equality is)."""
         name, size = self.function.name, self.function.size
+        if self.is_dict:
+            return np.zeros(size), np.repeat(self.upper, self.function.parts or size), np.zeros(size, bool)
         lower, upper = limits(self.lower, self.upper, size, name, "rows")
         keep = np.asarray(self.keep_feasible, bool).ravel()
         if keep.size not in (1, size):
             raise ValueError(f"{name}: keep_feasible has {keep.size} entries, but the constraint has {size} rows")
-        self.function.jacobian_pattern = sparsity_pattern(self.sparsity, (size, n), f"{name}: finite_diff_jac_sparsity")
+        if self.sparsity is not None:
+            self.function.jacobian_pattern = sparsity_pattern(
+                self.sparsity, (size, n), f"{name}: finite_diff_jac_sparsity"
+            )
         return lower, upper, keep & (lower < upper)
 
 
@@ -48,7 +58,29 @@ def listed(constraints: Any) -> list[Any]:
     return list(constraints)
 
 
-def read_constraint(item: Any, index: int, wrapping: Wrapping) -> Constraint:
+def read_constraints(items: list[Any], wrapping: Wrapping) -> list[Constraint]:
+    """Dicts that follow each other become one function, if they all have Jacobians or all have none.
+
+    In a large problem a few are left apart, since each may have a sparsity of its own.
+    """
+    constraints, first = [], 0
+    for kind, group in groupby(items, lambda item: callable(item.get("jac")) if type(item) is dict else None):
+        run = list(enumerate(group, first))
+        first += len(run)
+        is_plain = kind is not None and all(
+            callable(item.get("fun")) and (kind or item.get("jac") is None) for _, item in run
+        )
+        if is_plain and wrapping.scheme != "cs" and len(run) > (1 if wrapping.dense else FEW_DICTS):
+            uppers, args = zip(*(_limit_and_arguments(item, f"constraints[{i}]") for i, item in run), strict=True)
+            funs = [(item["fun"], extra) for (_, item), extra in zip(run, args, strict=True)]
+            jacs = [(item["jac"], extra) for (_, item), extra in zip(run, args, strict=True) if kind]
+            constraints.append(Constraint(stack(run[0][0], funs, jacs, wrapping), 0.0, uppers, is_dict=True))
+        else:
+            constraints += [_read_constraint(item, i, wrapping) for i, item in run]
+    return constraints
+
+
+def _read_constraint(item: Any, index: int, wrapping: Wrapping) -> Constraint:
     name = f"constraints[{index}]"
     if isinstance(item, LinearConstraint):
         return _linear(item, name, wrapping.n)
@@ -79,6 +111,13 @@ def _nonlinear(item: NonlinearConstraint, name: str, wrapping: Wrapping) -> Cons
 
 
 def _dictionary(item: Mapping[str, Any], name: str, wrapping: Wrapping) -> Constraint:
+    upper, args = _limit_and_arguments(item, name)
+    function = wrapping.function(name, f"{name}['fun']", item["fun"], args)
+    wrapping.add_jacobian(function, f"{name}['jac']", item.get("jac"), args)
+    return Constraint(function, 0.0, upper, is_dict=True)
+
+
+def _limit_and_arguments(item: Mapping[str, Any], name: str) -> tuple[float, tuple[Any, ...]]:
     for key, expected in (("type", "'eq' or 'ineq'"), ("fun", "a callable")):
         if key not in item:
             raise ValueError(f"{name} has no '{key}', which must be {expected}")
@@ -87,7 +126,6 @@ def _dictionary(item: Mapping[str, Any], name: str, wrapping: Wrapping) -> Const
         error = ValueError if isinstance(kind, str) else TypeError
         raise error(f"{name}['type'] must be 'eq' or 'ineq', not {kind!r}")
     args = item.get("args", ())
-    args = tuple(args) if np.iterable(args) and not isinstance(args, str) else (args,)
-    function = wrapping.function(name, f"{name}['fun']", item["fun"], args)
-    wrapping.add_jacobian(function, f"{name}['jac']", item.get("jac"), args)
-    return Constraint(function, 0.0, 0.0 if kind.lower() == "eq" else np.inf)
+    if type(args) is not tuple:
+        args = tuple(args) if np.iterable(args) and not isinstance(args, str) else (args,)
+    return 0.0 if kind.lower() == "eq" else np.inf, args

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeWarning
 from optim_ext.adapter.arrays import real_array
 from optim_ext.linalg.arrays import Vector
 from optim_ext.linalg.sparse import LINEAR_SOLVERS
-from optim_ext.verdict.monitor import LIMIT_FACTOR, TOLERANCE, Settings
+from optim_ext.verdict.settings import GAIN_TOLERANCE, TOLERANCE, Settings
 
 Check: TypeAlias = Callable[[str, Any], Any]  # takes an option's name and value; returns the value to use
 
@@ -105,13 +105,17 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
     settings = Settings()
     if not options:
         return settings
-    demanded = options.get("gtol", options.get("tol"))
-    # These say when SciPy's methods may stop, not how good the answer must be, so they set only what we aim at.
-    aims = [options[name] for name in ("ftol", "xtol", "barrier_tol") if name in options]
-    if demanded is not None or aims:
-        settings.is_tolerance_given = True
-        settings.tolerance = min(max(min(aims) if demanded is None else demanded, LEAST_TOLERANCE), 1e-2)
-        settings.limit_tolerance = max(settings.tolerance, LIMIT_FACTOR * TOLERANCE)
+    # A gradient is of first order in the distance to the solution, and a gain of second.
+    of_slopes, of_gains = options.get("gtol", options.get("tol")), options.get("ftol")
+    if of_slopes is None and of_gains is None:
+        of_slopes = min((options[name] for name in ("xtol", "barrier_tol") if name in options), default=None)
+    if (given := of_gains if of_slopes is None else of_slopes) is not None:
+        settings.tolerance = tolerance = min(max(given, LEAST_TOLERANCE), 1e-2)
+        settings.limit_tolerance = max(tolerance, settings.limit_tolerance)
+        settings.gain_tolerance = GAIN_TOLERANCE * min(tolerance / TOLERANCE, (tolerance / TOLERANCE) ** 2)
+        if of_slopes is None:
+            settings.gain_tolerance = max(settings.gain_tolerance, tolerance * min(tolerance / TOLERANCE, 1e-2))
+    settings.callers_gtol, settings.callers_ftol = options.get("gtol", 0.0), options.get("ftol", 0.0)
     aimed_feasibility = min(settings.feasibility_tolerance, max(settings.tolerance, 1e-12))
     settings.feasibility_tolerance = options.get("feasibility_tol", aimed_feasibility)
     settings.maxiter = options.get("maxiter", settings.maxiter)

@@ -1,5 +1,6 @@
 """A solver's iterate or outcome as an ``OptimizeResult``, over all the user's variables."""
 
+from itertools import accumulate, pairwise
 from time import perf_counter
 from typing import Any
 
@@ -34,14 +35,25 @@ class Reporter:
         problem, point, y = self._posed.problem, iterate.point, iterate.verdict.y
         gradient, residual = _full_gradients(problem, point, y)
         z = -residual  # a fixed variable's bound takes up all of its residual
-        z[problem.domain.free] = iterate.verdict.bound_multipliers()
-        state = OptimizeResult(x=problem.domain.embed(point.x).copy(), fun=point.f, jac=gradient)
-        state.update(self._posed.counts(), nit=self._monitor.iterations, optimality=self._optimality(iterate))
-        state.update(constr_violation=point.violation, maxcv=point.violation)
-        state.update(grad=gradient.copy(), lagrangian_grad=residual + z, execution_time=perf_counter() - self._began)
-        state["niter"] = state.nit
-        state["constr"] = [point.c[rows].copy() for rows in problem.rows]
-        state["v"] = [y[rows].copy() for rows in problem.rows] + [z] * self._bounded
+        z[problem.domain.free] = iterate.verdict.z
+        objects = list(pairwise(accumulate(problem.object_sizes, initial=0)))
+        c, y = point.c.copy(), y.copy()
+        state = OptimizeResult(
+            x=problem.domain.embed(point.x).copy(),
+            fun=point.f,
+            jac=gradient,
+            **self._posed.counts(),
+            nit=self._monitor.iterations,
+            optimality=self._optimality(iterate),
+            constr_violation=point.violation,
+            maxcv=point.violation,
+            grad=gradient.copy(),
+            lagrangian_grad=residual + z,
+            execution_time=perf_counter() - self._began,
+            niter=self._monitor.iterations,
+            constr=[c[start:stop] for start, stop in objects],
+            v=[y[start:stop] for start, stop in objects] + [z] * self._bounded,
+        )
         if problem.norm is not None:
             state["residuals"] = point.outputs.copy()
         return state
@@ -65,7 +77,7 @@ class Reporter:
         """The largest entry of the Lagrangian's gradient, as trust-constr reports it."""
         residual = iterate.verdict.residual
         if self._posed.problem.domain.is_bounded:
-            residual = residual + iterate.verdict.bound_multipliers()
+            residual = residual + iterate.verdict.z
         return largest(residual)
 
 
@@ -78,13 +90,21 @@ def _slsqp_multipliers(problem: Problem, y: Vector) -> Vector:
         return np.zeros(0)
     is_equality, pushes = problem.cl == problem.cu, np.array([-y, y])
     limited = np.isfinite([problem.cl, problem.cu]) & ~is_equality
-    ordered = sorted(problem.rows, key=lambda rows: np.count_nonzero(is_equality[rows]) > 0)
+    # Dicts that stand as one function have either kind of row, but keep their places.
+    mixed = {
+        id(rows)
+        for f, rows in zip(problem.constraints, problem.rows, strict=True)
+        if not f.parts and np.count_nonzero(is_equality[rows])
+    }
+    ordered = sorted(problem.rows, key=lambda rows: id(rows) in mixed)
     return np.concatenate([-y[is_equality], *(np.maximum(pushes[:, rows][limited[:, rows]], 0.0) for rows in ordered)])
 
 
 def _full_gradients(problem: Problem, point: Point, y: Vector) -> tuple[Vector, Vector]:
     """``grad f`` and ``grad f + J'y``. No difference fits within a fixed variable's bounds: such entries are NaN."""
     domain = problem.domain
+    if point.is_differentiated and not domain.fixed.size:
+        return point.gradient.copy(), point.lagrangian_gradient(y)
     gradient, residual = np.full((2, domain.full_size), np.nan)
     if not point.is_differentiated:
         return gradient, residual

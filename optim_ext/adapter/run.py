@@ -17,15 +17,17 @@ from optim_ext.adapter.options import Check, read_options, settings_from, verbos
 from optim_ext.adapter.result import Reporter
 from optim_ext.adapter.warm_start import read_warm_start
 from optim_ext.derivatives.derivative_check import blame
+from optim_ext.linalg.arrays import Vector
+from optim_ext.linalg.threads import one_thread
 from optim_ext.parallel.workers import open_mapper
 from optim_ext.problem.calls import Session
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status, Stop
 from optim_ext.verdict.monitor import Monitor, Outcome
-from optim_ext.verdict.restarts import solve_with_restarts
 
 LONG_RUN = 100  # iterations; a lower limit is one that the user means to reach
 
+THREADED = 90  # variables; NumPy's products with a smaller square matrix start no threads
 MethodFunction = TypeVar("MethodFunction", bound=Callable[..., OptimizeResult])
 
 
@@ -53,7 +55,9 @@ def run(method: Method, given: Arguments, given_options: Mapping[str, Any]) -> O
         if "warm_start" in options:
             settings.warm = read_warm_start(options["warm_start"], method.name, posed.problem)
         # The budgets apply from here on: without the first values there would be no point to return.
-        posed.objective.limit_evaluations(min(options.get("maxfev", np.inf), options.get("maxfun", np.inf)))
+        most_calls = min(options.get("maxfev", np.inf), options.get("maxfun", np.inf))
+        posed.objective.limit_evaluations(most_calls - 1)  # one is kept for the end
+        session.holds_threads = posed.problem.n >= THREADED
         session.deadline = settings.deadline
         monitor = Monitor(posed.problem, posed.start, settings)
         reporter = Reporter(method.name, posed, monitor, has_bounds(given.bounds), began)
@@ -64,14 +68,17 @@ def run(method: Method, given: Arguments, given_options: Mapping[str, Any]) -> O
                 print_iteration(monitor.iterations, *reporter.history[-1])
             if callback and monitor.iterations:
                 state = reporter.state(iterate)
-                with np.errstate(**session.errstate):
+                with session.in_users_code():
                     callback(state)
 
         monitor.observe = observe
         try:
-            outcome = _solve(method, posed, monitor, {k: v for k, v in options.items() if k in method.options})
-            _explain(outcome, monitor)
-            method.conclude(posed.problem, outcome)
+            with one_thread(np.inf if session.holds_threads else 0):
+                outcome = _solve(method, posed, monitor, {k: v for k, v in options.items() if k in method.options})
+                _explain(outcome, monitor)
+                method.conclude(posed.problem, outcome)
+            posed.objective.limit_evaluations(most_calls)
+            _call_at_the_end(posed, outcome.point.x)
         except KeyboardInterrupt as interrupt:
             outcome = monitor.failed(Status.INTERRUPTED)
             method.conclude(posed.problem, outcome)
@@ -89,9 +96,20 @@ def _solve(method: Method, posed: Posed, monitor: Monitor, own_options: dict[str
         if not problem.n:
             return monitor.without_freedom()
         monitor.start = differentiated_start(problem, posed.start)
-        return solve_with_restarts(lambda start: method.solve(problem, start, monitor, **own_options), monitor)
+        return method.solve(problem, monitor.start, monitor, **own_options)
     except Stop as stop:
         return monitor.stopped(stop.status)
+
+
+def _call_at_the_end(posed: Posed, x: Vector) -> None:
+    """Libraries read what the last call of a function left behind, and a constraint may read what ``fun`` did."""
+    full, is_stale = posed.problem.domain.embed(x), False
+    for function in posed.problem.functions:
+        if (call := function.value) is not None:
+            is_stale = is_stale or call.last_point is None or call.last_point.tobytes() != full.tobytes()
+            with suppress(Stop):
+                if is_stale:
+                    call(full)
 
 
 def _explain(outcome: Outcome, monitor: Monitor) -> None:

@@ -13,9 +13,9 @@ import numpy as np
 
 from optim_ext.linalg.arrays import Vector
 from optim_ext.problem.problem import Problem
-from optim_ext.verdict.monitor import WarmStart
+from optim_ext.verdict.settings import WarmStart
 
-FORMAT = 1
+FORMAT = 2
 
 
 class WarmState(UserDict[str, Any]):
@@ -47,8 +47,17 @@ def read_warm_start(result: Any, method: str, problem: Problem) -> WarmStart:
         )
     applies = state["method"] == method and np.array_equal(state["fixed"], problem.domain.fixed)
     y, z = (np.where(np.isfinite(part), part, 0.0) for part in (state["y"], state["z"][problem.domain.free]))
-    return WarmStart(y, z, deepcopy(state["memory"]) if applies else {})
+    memory = deepcopy(state["memory"]) if applies else {}
+    return WarmStart(y, z, _from_format_1(memory, y) if state["format"] == 1 else memory)
+
+
+def _from_format_1(memory: dict[str, Any], y: Vector) -> dict[str, Any]:
+    """A small run of ``trust_sqp`` kept a scaled model of each function, which add up to the Lagrangian's Hessian."""
+    if "row_models" in memory:
+        weights = np.append(1 / memory["objective"], y / memory["rows"])
+        memory["hessian"] = np.tensordot(weights, memory["row_models"], 1) / np.outer(memory["units"], memory["units"])
+    return memory
 
 
 def _shape(problem: Problem) -> dict[str, Any]:
-    return {"variables": problem.domain.full_size, "rows": [function.size for function in problem.constraints]}
+    return {"variables": problem.domain.full_size, "rows": problem.object_sizes}

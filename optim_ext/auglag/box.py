@@ -10,11 +10,11 @@ from optim_ext.auglag.lagrangian import AugmentedLagrangian
 from optim_ext.auglag.model import Expansion, Model
 from optim_ext.auglag.quacan import Effort, Quacan
 from optim_ext.auglag.scales import Scales
-from optim_ext.derivatives.noise import measure_noise
-from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Vector, largest
+from optim_ext.derivatives.noise import finds_noise
+from optim_ext.linalg.arrays import EPS, TINY, Mask, Vector, largest
 from optim_ext.problem.point import Point
+from optim_ext.verdict.certificates import AT_LIMIT, Verdict
 from optim_ext.verdict.monitor import Monitor
-from optim_ext.verdict.optimality import Verdict
 
 MOST_STEPS, MOST_GROWTH = 50, 100.0  # on one augmented Lagrangian: trial steps, and the growth of x
 EARLY_STEPS = 5  # a start is often a special point, such as zero, at which rows are flat
@@ -24,7 +24,6 @@ LOOSEST = 10.0  # a large problem's radius follows its steps down to this many t
 CORRECTION_REACH, CORRECTION_PRODUCTS = 1.5, 100
 WORTHWHILE = 0.01  # what a correction must promise, beside the step's own promise
 SHORT = 1e-5  # a step that tests the gradients and not the curvature
-NEIGHBOURHOOD = 1e-2  # within which the noise is taken to be the same
 TESTABLE = 5.0  # times the noise
 INEXACTNESS = 0.1  # of the dual step: see _is_minimised
 ROUGHLY_STATIONARY = 0.01  # a typical slope, beside the objective's scale
@@ -43,7 +42,6 @@ class Ending(Enum):
     ASTRAY = auto()  # the objective falls faster than the penalty rises
     TRESPASSING = auto()  # the penalty is too weak to hold the rows that must be kept feasible
     OUTGROWN = auto()  # the variables or the rows' slopes have grown by orders of magnitude
-    UNBOUNDED = auto()
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -99,8 +97,6 @@ class Box:
         self._wary = False  # the last step failed, so the next does not widen the region again
         self._confined = True  # the last step went far into the region
         self._longest = 0.0  # step on the latest augmented Lagrangian
-        self._measured_at: Vector | None = None
-        self._value_noise = np.zeros(0)  # there, in f and then in each row
         n, small = self.problem.n, self.problem.small
         products = 20 * n + 50 if small else min(5 * n, MOST_PRODUCTS)
         self._effort = Effort(
@@ -116,6 +112,11 @@ class Box:
             step = self._propose(lagrangian, expansion)
             if is_new:
                 best_y = step.y  # those of a step that has been cut back are worse
+                if (is_finished := self._is_finished(step)) is not None:
+                    if is_finished:
+                        return Ending.OPTIMAL
+                    expansion = None
+                    continue
             if not step.length > EPS:
                 return self._stuck(best_y)
             if self._trespasses(step, guarded):
@@ -137,15 +138,13 @@ class Box:
 
     def move(self, point: Point, y: Vector) -> Verdict:
         self.point, self.y = point, y
-        self.scales.notice(self.problem, point.x)
         self.monitor.advance()
         return self.monitor.judge(point, y)
 
     def noise(self, y: Vector) -> float:
         """A change in the augmented Lagrangian that is too small to believe."""
         rows = float(np.abs(y) @ (np.abs(self.point.c) + self.scales.rows))
-        measured = 0.0 if self._measured_at is None else 2 * float(np.append(1.0, np.abs(y)) @ self._value_noise)
-        return max(self.problem.noise(self.point, y) + 10 * EPS * rows, measured, TINY)
+        return max(self.problem.noise(self.point, y) + 10 * EPS * rows, TINY)
 
     def projected(self, gradient: Vector) -> Vector:
         """Without the components that point at a bound which has been reached, and in the variables' own sizes."""
@@ -176,6 +175,26 @@ class Box:
         predicted = float(step.s @ (shift * step.s)) / 2 - step.value
         return Proposal(step.s, y, length, predicted, self.noise(y), is_minimum)
 
+    def _is_finished(self, step: Proposal) -> bool | None:
+        """True if the model shows that nothing is left to gain; False if it has been changed to be sure; else None."""
+        monitor, point, y = self.monitor, self.point, step.y
+        if not (step.is_minimum and monitor.latest.verdict.feasible):
+            return None
+        gain, certificates = max(step.predicted, 0.0), monitor.certificates
+        if (
+            gain > AT_LIMIT * certificates.ceiling() + step.noise
+            or gain > AT_LIMIT * certificates.scale(y) + step.noise
+        ):
+            return None
+        if self.curvature.is_secant:
+            return False if self.curvature.improve() else None
+        slack = np.where(y > 0, self.problem.cu - point.c, np.where(y < 0, point.c - self.problem.cl, 0.0))
+        gap = float(np.abs(y) @ np.maximum(np.abs(slack) - self.problem.row_noise(point), 0.0))
+        if monitor.judge(point, y, gain, gap).optimal:
+            self.y = y
+            return True
+        return None
+
     def _try(self, lagrangian: AugmentedLagrangian, expansion: Expansion, step: Proposal) -> tuple[Point, float]:
         """The trial point and its ratio. A step that the rows' curvature spoils gets a second-order correction."""
         point, trial = self.point, self._evaluate(step.s)
@@ -201,23 +220,13 @@ class Box:
             return False
         # Over so short a step curvature hardly counts, so the fault is in the slopes or in the values.
         is_short = step.length < SHORT and -np.inf < ratio < POOR
-        if is_short and (self.problem.sharpen(self.point) or self._finds_noise(step)):
+        problem, point = self.problem, self.point
+        if is_short and (
+            problem.sharpen(point) or (problem.measured_noise is None and finds_noise(problem, point, step.y))
+        ):
             self.radius = max(self.radius, FRESH_RADIUS)
             return True
         return self.curvature.blame()
-
-    def _finds_noise(self, step: Proposal) -> bool:
-        """Measures the noise in the values, once in each neighbourhood. Is it more than ``step`` allowed for?"""
-        x, last = self.point.x, self._measured_at
-        if last is not None and largest((x - last) / self.scales.sizes(x)) < NEIGHBOURHOOD:
-            return False
-
-        def values_at(points: list[Vector]) -> Dense:
-            return np.array([np.append(point.f, point.c) for point in map(self.problem.evaluate, points)])
-
-        self._value_noise = measure_noise(values_at, x, np.append(self.point.f, self.point.c), self.problem.domain)
-        self._measured_at = x
-        return self.noise(step.y) > TESTABLE * step.noise
 
     def _turn_back(self, course: _Course, step: Proposal) -> Ending:
         self.radius = step.length / 2
@@ -234,12 +243,10 @@ class Box:
         verdict = self.move(trial, step.y)
         if verdict.optimal:
             return Ending.OPTIMAL
-        if self.monitor.seems_unbounded():
-            return Ending.UNBOUNDED
         if self._is_minimised(lagrangian, step, verdict.residual):
             return Ending.MINIMISED
         is_early = self.monitor.iterations <= EARLY_STEPS
-        if largest(trial.x) > MOST_GROWTH * largest(course.sizes) or (
+        if largest(self.scales.sizes(trial.x)) > MOST_GROWTH * largest(course.sizes) or (
             is_early and self.scales.catch_up(trial, course.sizes)
         ):
             return Ending.OUTGROWN

@@ -8,12 +8,13 @@ import scipy.sparse as sp
 from optim_ext.auglag.scales import Scales
 from optim_ext.derivatives.hessians import Hessians
 from optim_ext.derivatives.quasi_newton import DenseBFGS, LimitedBFGS
-from optim_ext.linalg.arrays import Matrix, Vector, is_finite, is_operator, scaled, scattered
+from optim_ext.linalg.arrays import Matrix, Vector, is_finite, is_operator, largest, scaled, scattered
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 
 CHOICES = ("auto", "gauss-newton", "exact")
+NEARBY = 1e-3  # in lengths: how far a Hessian that was differenced from values goes on serving
 MOST_FAULTS = 3  # steps that the Gauss-Newton model may mispredict before the default gives it up
 
 
@@ -25,11 +26,16 @@ class Curvature:
         self.is_given = self._hessians.is_exact
         self._units, self._first_guess = scales.sizes(start.x), scales.objective  # of the secant model
         self._secant: DenseBFGS | LimitedBFGS | None = None
-        self._faults = 0
+        self._faults, self._scales = 0, scales
+        self._last: tuple[Vector, Vector, Matrix] | None = None  # a Hessian from values, with its x and y
         is_wanted = self._hessians.is_wanted or choice == "exact"
         if problem.small and not is_wanted:
             self._secant = DenseBFGS(problem.n, self._first_guess)
         self.is_gauss_newton = choice == "gauss-newton" or (choice == "auto" and self._secant is None)
+
+    @property
+    def is_secant(self) -> bool:
+        return self._secant is not None
 
     def model(self, point: Point, y: Vector) -> Matrix:
         if self._secant is None:
@@ -47,7 +53,15 @@ class Curvature:
         """Where the user gave operators, or the Hessian is dense, no large matrix is built: only its products."""
         problem, hessians = self._problem, self._hessians
         builds = problem.small or not (self.is_given or is_operator(point.jacobian))
+        if (
+            self._last is not None
+            and largest((point.x - self._last[0]) / self._scales.sizes(point.x)) < NEARBY
+            and largest(y - self._last[1]) <= NEARBY**0.5 * largest(y)
+        ):
+            return self._last[2]
         hessian = hessians.matrix(point, y) if builds else None
+        if hessian is not None and point.errors:  # which took n**2 evaluations
+            self._last = point.x, y, hessian
         if hessian is None and not problem.small:
             hessian = self._operator(point, y)
         return hessian if hessian is not None and is_finite(hessian) else sp.csr_array((problem.n, problem.n))

@@ -3,20 +3,19 @@
 Krejic, Martinez, Mello and Pilotta give the method; ``docs/albox.md`` lists where this one departs from theirs.
 """
 
-from dataclasses import asdict
-
 import numpy as np
 
 from optim_ext.auglag.box import Box, Ending
 from optim_ext.auglag.curvature import Curvature
 from optim_ext.auglag.penalty import FIRST_PENALTY, MOST_PENALTY, Penalty
-from optim_ext.auglag.saddle import leave_saddle
+from optim_ext.auglag.saddle import leaves_saddle
 from optim_ext.auglag.scales import Scales
-from optim_ext.derivatives.sizes import revise_typical_sizes
+from optim_ext.derivatives.lengths import measure_lengths
 from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status
+from optim_ext.verdict.attempts import persist
 from optim_ext.verdict.monitor import Monitor, Outcome
 
 STIFF_PENALTY = 1e4  # so great that steps all but satisfy the linearised rows
@@ -33,16 +32,17 @@ SETTLED = 1e-2  # of the variables' sizes
 
 
 def solve(problem: Problem, start: Point, monitor: Monitor, hessian: str = "auto") -> Outcome:
-    """From a point where the violation cannot be lowered, it goes back once to the start, with a stiff penalty."""
-    revise_typical_sizes(problem, start)
-    run = _Run(problem, start, monitor, hessian)
-    outcome = run.to_the_end()
-    if outcome.status is not Status.INFEASIBLE or problem.is_linear.all():
-        return outcome
-    run = _Run(problem, start, monitor, hessian)
-    run.penalty.rho, run.box.radius = max(run.penalty.rho, STIFF_PENALTY), CAUTIOUS_RADIUS
-    second = run.to_the_end()
-    return second if second.verdict.feasible or second.point.violation < outcome.point.violation / 2 else outcome
+    """If the first attempt fails, it goes back once to the start, with a stiff penalty."""
+    measure_lengths(problem, start)
+
+    def stiffly(start: Point) -> Outcome:
+        run = _Run(problem, start, monitor, hessian)
+        run.penalty.rho, run.box.radius = max(run.penalty.rho, STIFF_PENALTY), CAUTIOUS_RADIUS
+        return run.to_the_end()
+
+    return persist(
+        monitor, lambda start: _Run(problem, start, monitor, hessian).to_the_end(), stiffly if problem.m else None
+    )
 
 
 class _Run:
@@ -52,7 +52,9 @@ class _Run:
         settings = monitor.settings
         y, memory = (settings.warm.y, settings.warm.memory) if settings.warm else (np.zeros(problem.m), {})
         self.problem, self.monitor = problem, monitor
-        self.scales = Scales(**memory["scales"]) if memory else Scales.measured(problem, start)
+        self.scales = Scales.measured(problem, start)
+        if memory:
+            self.scales.rows, self.scales.objective = memory["scales"]["rows"], memory["scales"]["objective"]
         self.curvature = Curvature(problem, hessian, self.scales, start, settings.memory)
         self.curvature.recall(memory)
         self.box = Box(monitor, self.scales, self.curvature, start, y)
@@ -69,7 +71,8 @@ class _Run:
         try:
             return self._iterate()
         finally:
-            self.monitor.memory = {"scales": asdict(self.scales), "rho": self.penalty.rho, **self.curvature.memory()}
+            scales = {"rows": self.scales.rows, "objective": self.scales.objective}
+            self.monitor.memory = {"scales": scales, "rho": self.penalty.rho, **self.curvature.memory()}
 
     def _iterate(self) -> Outcome:
         box, penalty, monitor = self.box, self.penalty, self.monitor
@@ -80,8 +83,6 @@ class _Run:
             if ending is Ending.OPTIMAL:
                 if not (self.curvature.is_given and self._leaves_saddle()):
                     return monitor.succeeded()
-            elif ending is Ending.UNBOUNDED:
-                return monitor.failed(Status.UNBOUNDED)
             elif ending is Ending.ASTRAY and penalty.rho < MOST_PENALTY:
                 penalty.grow()
             elif ending is Ending.TRESPASSING:
@@ -135,7 +136,7 @@ class _Run:
         """The penalty is stiff, so that only curvature along the active rows counts."""
         rho = self.penalty.rho
         self.penalty.reset(self.box.y, max(rho, STIFF_PENALTY))
-        left = leave_saddle(self.box, self.penalty.lagrangian())
+        left = leaves_saddle(self.box, self.penalty.lagrangian())
         self.penalty.rho = self.penalty.rho if left else rho
         return left
 
@@ -144,7 +145,7 @@ class _Run:
         if self._stagnant in (STAGNANT_TO_PROBE, STAGNANT_TO_STOP) and self._probes < MOST_PROBES:
             self._probes += 1
             self.problem.sharpen(self.box.point)
-            if leave_saddle(self.box, self.penalty.lagrangian()):
+            if leaves_saddle(self.box, self.penalty.lagrangian()):
                 self._stagnant, self._stuck, self.box.y = 0, 0, np.zeros(self.problem.m)
                 self.penalty.reset(self.box.y, min(self.penalty.rho, STIFF_PENALTY))
                 self._revise_scales()

@@ -9,14 +9,13 @@ from optim_ext.auglag.face import conjugate_directions
 from optim_ext.auglag.lagrangian import AugmentedLagrangian
 from optim_ext.auglag.model import Expansion, Model, Piece
 from optim_ext.linalg.arrays import Mask, Vector, largest, scattered
+from optim_ext.verdict.saddles import leave_saddle
 
 FLAT = 1e-6  # a slope or a curvature below this share of the objective's scale counts as none
 MOST_PRODUCTS, MOST_FACES, REDUCTION = 200, 4, 1e-8
-LENGTHS = 0.25 ** np.arange(7)  # relative to the variables' sizes
-SUFFICIENT = 0.1  # of the curvature times the square of the length
 
 
-def leave_saddle(box: Box, lagrangian: AugmentedLagrangian) -> bool:
+def leaves_saddle(box: Box, lagrangian: AugmentedLagrangian) -> bool:
     """Moves ``box`` to a point where ``lagrangian`` is lower, if its exact Hessian shows the way to one."""
     problem, point, y = box.problem, box.point, box.y
     expansion = Expansion.about(point, y, box.curvature.exact(point, y), box.scales)
@@ -27,19 +26,11 @@ def leave_saddle(box: Box, lagrangian: AugmentedLagrangian) -> bool:
     direction = _negative_direction(piece, flat / sizes**2 + FLAT * expansion.diagonal, movable, inward)
     if direction is None:
         return False
-    direction = direction / largest(direction / sizes)
     bend = float(direction @ piece.times(direction))
-    for length in LENGTHS:
-        needed = -SUFFICIENT * bend * length**2
-        if not needed > box.noise(y):
-            break
-        for signed in (length, -length):
-            trial = problem.evaluate(point.x + signed * direction)
-            if lagrangian.fall(point, trial) > needed and problem.differentiate(trial):
-                box.radius = length
-                box.move(trial, y)
-                return True
-    return False
+    if lower := leave_saddle(problem, point, y, direction, bend, lambda trial: lagrangian.fall(point, trial)):
+        box.radius = largest((lower.x - point.x) / sizes)
+        box.move(lower, y)
+    return lower is not None
 
 
 def _negative_direction(piece: Piece, shift: Vector, movable: Mask, inward: Vector) -> Vector | None:

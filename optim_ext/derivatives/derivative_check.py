@@ -58,13 +58,13 @@ class DerivativeCheck:
             jacobian = domain.free_columns(function.jacobian(domain.embed(self._x)))
             for row, column, *values in self._refute(_Claim(jacobian, partial(outputs_at, function, domain))):
                 found = True
-                yield WrongEntry(function.name, "jac", self._index(row, column), *values)
+                yield self._entry("jac", row, [column], *values)
         if function.hessian is None or found:
             return
         rows, variables = np.arange(function.size), np.arange(self._x.size)
         for row in self._culprits(rows, lambda some: self._compare(self._hessian_claim(some), variables)[0].size > 0):
             for first, second, *values in self._refute(self._hessian_claim(np.array([row]))):
-                yield WrongEntry(function.name, "hess", self._index(row, first, second), *values)
+                yield self._entry("hess", row, [first, second], *values)
 
     def _hessian_claim(self, rows: Indices) -> _Claim:
         function, domain = self._function, self._domain
@@ -108,8 +108,11 @@ class DerivativeCheck:
         wrong = np.abs(supplied - estimated) > self._tolerance * terms + SAFETY * error
         return np.flatnonzero(wrong), supplied, estimated
 
-    def _index(self, output: int, *variables: int) -> tuple[int, ...]:
-        return (output,) * (self._function.size > 1) + tuple(self._domain.free[list(variables)].tolist())
+    def _entry(
+        self, derivative: str, output: int, variables: list[int], supplied: float, estimated: float
+    ) -> WrongEntry:
+        name, index = self._function.locate(output)
+        return WrongEntry(name, derivative, index + tuple(self._domain.free[variables].tolist()), supplied, estimated)
 
 
 def next_to(problem: Problem, x: Vector) -> Vector:

@@ -1,6 +1,7 @@
 """Finite-difference Jacobians that stay within the domain, and that can be sharpened when they limit progress.
 
-A run starts with forward differences and steps of ``sqrt(eps)`` times each variable's size. ``sharpen`` measures the
+A run starts with forward differences, over the shortest steps whose change shows above the rounding. From then on a
+step is ``sqrt(noise / curvature)``, with the curvature that the variable's length implies. ``sharpen`` measures the
 function's noise, fits a central step to each variable, and from then on uses second-order formulas.
 """
 
@@ -9,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from optim_ext.derivatives.noise import measure_noise
-from optim_ext.linalg.arrays import EPS, TINY, Dense, Indices, Matrix, Vector, is_finite, scattered
+from optim_ext.linalg.arrays import EPS, TINY, Dense, Indices, Matrix, Vector, is_finite, largest, scattered
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
 from optim_ext.problem.point import DifferenceError
@@ -24,7 +25,11 @@ LEAST_BEND, AIMED_BEND, MOST_BEND = 1e2, 1e4, 1e8
 LEAST_RISE, MOST_RISE = 1e8, 1e13
 CALIBRATION_ROUNDS = 5
 MOST_GROWTH = AIMED_BEND**0.5  # of a step in one round
-VISIBLE = 1e3 * EPS  # a smaller relative change in an output may be rounding alone
+LEAST_STEP = 100 * EPS  # times |x|
+VISIBLE = 1e3  # times its rounding: a smaller change in an output has too few digits
+LENGTHENING = 1e3  # of a step whose change is not visible
+SHARES_APART = 10.0
+LONGEST_SHARE = 1e-5  # of a length: the longest forward step that rounding alone is taken to justify
 
 
 class Differencer:
@@ -38,24 +43,61 @@ class Differencer:
         self._fitted_steps: Vector | None = None  # with the size of the variables at that time
         self._fitted_sizes = np.zeros(0)
         self._measured: tuple[Vector, Dense, Vector] | None = None  # where ``sharpen`` has the slopes, with their steps
-        self._blind: Vector | None = np.ones(domain.free.size, bool)
+        self._is_first = True
+        self._least_steps: Vector | None = None  # which were needed for a change to show
+        self._share = FORWARD_STEP  # of its length, by which a forward step moves a variable
+        self._change = 0.0  # the most that the outputs have been seen to change over the lengths
 
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
-        columns = np.arange(x.size)
         if self.function.scheme == "cs":
             return self._complex_step(x), None
-        steps = self._steps(x)
+        lengths = self.domain.sizes(x)
+        steps = self._steps(x, values, lengths)
         if self.domain.guards:
             x, values = self._clear_of_guards(x, values, steps)
         if self._measured is not None and self._measured[0] is x:
             (_, slopes, steps), self._measured = self._measured, None
         else:
-            slopes, _, steps = self._derivatives(x, values, columns, steps)
+            slopes, steps = self._slopes(x, values, steps)
+        if self._is_first:
+            self._is_first = False
+            self._lengthen_faint(x, values, slopes, steps)
         sizes = np.abs(slopes)
-        terms = np.abs(values) + np.abs(x) @ sizes
-        if self._blind is not None:
-            self._blind = self._blind & (sizes * steps[:, None] <= VISIBLE * terms).all(axis=1)
-        return slopes.T, self._error(terms, steps)
+        return slopes.T, self._error(np.abs(values) + np.abs(x).dot(sizes), lengths.dot(sizes), steps)
+
+    def _slopes(self, x: Vector, values: Vector, steps: Vector) -> tuple[Dense, Vector]:
+        """A row for each variable, and the steps taken. The usual case is done here, without the safeguards' cost."""
+        domain, moved = self.domain, x + steps
+        if domain.is_bounded:
+            moved = np.where(moved > domain.upper, x - steps, moved)
+        if not (self.central or domain.guards or (domain.is_bounded and np.count_nonzero(moved < domain.lower))):
+            offsets = moved - x
+            rises = self.function.at_each(_each_moved(domain.embed(x), domain.free, moved)) - values
+            if is_finite(rises):
+                return rises / offsets[:, None], np.abs(offsets)
+        slopes, _, steps = self._derivatives(x, values, np.arange(x.size), steps)
+        return slopes, steps
+
+    def _lengthen_faint(self, x: Vector, values: Vector, slopes: Dense, steps: Vector) -> None:
+        """Mends, in place, the slopes of the variables whose steps changed no output by much more than its rounding."""
+        rounding = EPS * np.abs(values) + TINY
+        faint = np.flatnonzero((np.abs(slopes) * steps[:, None] < VISIBLE * rounding).all(axis=1))
+        if not faint.size:
+            return
+        longest, longer = np.minimum(np.maximum(self.domain.sizes(x), 1.0), self.domain.width) / 4, steps.copy()
+        if faint.size > 2 and not self._responds(x, values, faint, longest):
+            return
+        while (faint := faint[longer[faint] * LENGTHENING < longest[faint]]).size:
+            found, _, longer[faint] = self._derivatives(x, values, faint, LENGTHENING * longer[faint])
+            shows = ~(np.abs(found) * longer[faint, None] < VISIBLE * rounding).all(axis=1)
+            # A slope that the short step would have seen is curvature, and then the short step was right.
+            agrees = (np.abs(found - slopes[faint]) * steps[faint, None] <= 10 * rounding).all(axis=1)
+            mended = faint[agrees]
+            slopes[mended], steps[mended] = found[agrees], longer[mended]
+            if np.count_nonzero(kept := shows & agrees):
+                self._least_steps = np.zeros(x.size) if self._least_steps is None else self._least_steps
+                self._least_steps[faint[kept]] = longer[faint[kept]]
+            faint = faint[agrees > shows]
 
     def sharpen(self, x: Vector, values: Vector) -> None:
         """Goes over to central differences, with steps fitted to the noise and the curvature at ``x``."""
@@ -63,10 +105,10 @@ class Differencer:
             return
         domain, sizes = self.domain, self.domain.sizes(x)
         noise = measure_noise(lambda points: self.function.at_each(_copies(domain, points)), x, values, domain)
-        self.central, self._blind, self._noise, self._noisy_values = True, None, noise, np.abs(values)
+        self.central, self._is_first, self._noise, self._noisy_values = True, False, noise, np.abs(values)
         longest = np.minimum(0.1 * np.maximum(sizes, 1.0), domain.width / 2)
-        shortest = np.maximum(1e-10 * np.abs(x), 1e-15 * sizes)
-        steps, unsettled = np.minimum(CENTRAL_STEP * sizes, longest), np.arange(x.size)
+        shortest = np.maximum(LEAST_STEP * np.abs(x), 1e-15 * sizes)
+        steps, unsettled = np.minimum(np.maximum(CENTRAL_STEP * sizes, 10 * shortest), longest), np.arange(x.size)
         self._measured = None
         for _ in range(CALIBRATION_ROUNDS):
             base, base_values = self._clear_of_guards(x, values, steps) if domain.guards else (x, values)
@@ -105,16 +147,22 @@ class Differencer:
             rises, bends = rises.max(axis=1, keepdims=True), bends.max(axis=1, keepdims=True)
         return step_factors(rises, bends), taken
 
-    def _steps(self, x: Vector) -> Vector:
-        function, sizes = self.function, self.domain.sizes(x)
-        if self._fitted_steps is not None:
-            grown = self._fitted_steps * sizes / self._fitted_sizes
-            return np.maximum(self._fitted_steps, np.minimum(grown, LONGEST_GROWN_STEP * sizes))
-        if function.absolute_step is not None:
-            return np.maximum(function.absolute_step[self.domain.free], 4 * EPS * np.abs(x))
-        if function.relative_step is not None:
-            return np.maximum(function.relative_step[self.domain.free], 4 * EPS) * sizes
-        return (CENTRAL_STEP if self.central else FORWARD_STEP) * sizes
+    def _steps(self, x: Vector, values: Vector, lengths: Vector) -> Vector:
+        function = self.function
+        if self._fitted_steps is not None and self._noise is not None:
+            louder = (EPS * largest(values) / (largest(self._noise) + TINY)) ** 0.5  # rounding grows with the outputs
+            grown = self._fitted_steps * np.maximum(lengths / self._fitted_sizes, louder)
+            steps = np.maximum(self._fitted_steps, np.minimum(grown, LONGEST_GROWN_STEP * lengths))
+        elif function.absolute_step is not None:
+            steps = function.absolute_step[self.domain.free]
+        elif function.relative_step is not None:
+            steps = np.maximum(function.relative_step[self.domain.free], 4 * EPS) * np.maximum(lengths, np.abs(x))
+        else:
+            shares = np.maximum(np.sqrt(EPS * np.abs(x) / lengths), self._share)  # the rounding of x is noise too
+            steps = (shares ** (2 / 3) if self.central else shares) * lengths
+        if self._least_steps is not None and self._fitted_steps is None:
+            steps = np.maximum(steps, self._least_steps)
+        return np.maximum(steps, LEAST_STEP * np.abs(x))
 
     def _derivatives(self, x: Vector, values: Vector, columns: Indices, steps: Vector) -> tuple[Dense, Dense, Vector]:
         """First and (if central) second derivatives, a row for each of ``columns``, and the steps taken."""
@@ -193,14 +241,17 @@ class Differencer:
         rises = self.function.value.batch(points, lambda result: np.imag(np.ravel(result)).astype(float))
         return np.array(rises).T / steps
 
-    def _error(self, terms: Vector, steps: Vector) -> DifferenceError:
-        """``terms`` is the size of what is summed in each output."""
+    def _error(self, terms: Vector, changes: Vector, steps: Vector) -> DifferenceError:
+        """For each output, ``terms`` is the size of what it sums and ``changes`` its change over the lengths."""
         noise = EPS * terms
+        self._change = max(self._change, largest(changes))
+        share = (noise.item(changes.argmax()) / self._change) ** 0.5 if self._change > 0 else np.inf
+        # Slopes that all but vanish, as at a start that is a solution, say nothing of the curvature. And the usual
+        # share stands where it will do, so that functions which share a simulation are called at the same points.
+        self._share = share if SHARES_APART * FORWARD_STEP < share < LONGEST_SHARE else FORWARD_STEP
         if self._noise is not None:  # noise that came with large outputs goes with them
             noise = np.maximum(noise, self._noise * np.minimum((terms + TINY) / (self._noisy_values + TINY), 1.0))
-        if self._blind is not None and not np.count_nonzero(self._blind):
-            self._blind = None
-        return DifferenceError(noise, steps, not self.central, self._blind)
+        return DifferenceError(noise, steps, not self.central)
 
 
 def step_factors(rises: Dense, bends: Dense) -> Vector:

@@ -11,6 +11,7 @@ from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite, largest
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
 from optim_ext.problem.point import DifferenceError
+from optim_ext.problem.problem import MIDDLING
 
 SEARCHED = 150  # with more variables than this, a search for the pattern costs less than one dense Jacobian
 WATCHED = 25  # with at least this many, the first few dense Jacobians are watched for one
@@ -28,7 +29,8 @@ class Differences:
         self.pattern: JacobianPattern | None = None
         self._is_first = self._is_untried = True
         self._swamped_at = np.inf  # the size of the outputs when their noise was found to matter
-        self._seen: list[Dense] | None = [] if WATCHED <= domain.free.size <= SEARCHED else None
+        self._is_searched = domain.free.size > (SEARCHED if function.size > 1 else MIDDLING)
+        self._seen: list[Dense] | None = [] if domain.free.size >= WATCHED and not self._is_searched else None
 
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
         self._seek_pattern(x)
@@ -74,7 +76,7 @@ class Differences:
     def _seek_pattern(self, x: Vector) -> None:
         function, domain, pattern = self._differencer.function, self._differencer.domain, None
         if self._is_first:
-            pattern, self._is_first = pattern_of(function, domain, x, detect=x.size > SEARCHED), False
+            pattern, self._is_first = pattern_of(function, domain, x, self._is_searched), False
         elif self._seen is not None and len(self._seen) == SIGHTINGS:
             pattern, self._seen = pattern_seen_in(self._seen, function, domain, x), None
         if pattern is not None:

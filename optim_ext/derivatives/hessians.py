@@ -37,6 +37,7 @@ class Hessians:
         self.is_wanted |= 0 in self._given and not any(function.is_differenced for _, function in curved)
         from_values = any(problem.functions[k].is_differenced for k in self._missing)
         self._step = EPS**0.25 if from_values else EPS**0.5
+        self._resolution = EPS**0.5 if from_values else EPS**0.75  # the shortest step, relative to |x|
         self._taught: dict[int, Point] = {}  # the last point that each of the user's models has learnt from
         self.is_too_dense = False
         self._sparse: SparseHessian | None = None
@@ -119,7 +120,8 @@ class Hessians:
     def _reaches(self, x: Vector) -> Vector:
         """For each variable, the length of which a difference step is the share ``_step``."""
         domain = self.problem.domain
-        return np.minimum(domain.sizes(x), domain.width / (2 * self._step))
+        lengths = np.maximum(domain.sizes(x), self._resolution / self._step * np.abs(x))
+        return np.minimum(lengths, domain.width / (2 * self._step))
 
     def _differenced_columns(self, point: Point, weights: dict[int, Vector]) -> Dense:
         """The missing parts times each unit vector, as rows."""

@@ -6,6 +6,8 @@ import numpy as np
 
 from optim_ext.linalg.arrays import EPS, Dense, Mask, Vector, scattered
 from optim_ext.problem.domain import Domain
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
 
 POINTS = 8
 ORDER = 4  # coefficients of the polynomial that stands for the smooth part
@@ -20,6 +22,18 @@ FRACTIONS = np.array([0.0, 0.7831, 2.0417, 2.8309, 4.1153, 4.7129, 5.8941, 7.0])
 SMOOTH = np.linalg.qr(np.vander(FRACTIONS, ORDER))[0]
 SMOOTHER = np.linalg.qr(np.vander(FRACTIONS, ORDER + 2))[0]
 STILL_SMOOTH = 1e-3  # of the sum of squares; noise in one output leaves so little once in a thousand times
+
+
+def finds_noise(problem: Problem, point: Point, y: Vector) -> bool:
+    """Measures the noise in all the functions' values. Returns whether ``f + y @ c`` has much more than was thought."""
+    here, supposed = np.concatenate([point.outputs, point.c]), problem.noise(point, y)
+
+    def values_at(points: list[Vector]) -> Dense:
+        probes = map(problem.evaluate, points)
+        return np.array([np.concatenate([p.outputs, p.c]) if p.is_finite else here * np.nan for p in probes])
+
+    problem.measured_noise = measure_noise(values_at, point.x, here, problem.domain)
+    return problem.noise(point, y) > 3 * supposed
 
 
 def measure_noise(evaluate: Callable[[list[Vector]], Dense], x: Vector, values: Vector, domain: Domain) -> Vector:
@@ -49,7 +63,7 @@ def measure_noise(evaluate: Callable[[list[Vector]], Dense], x: Vector, values: 
     # So few points give a rough estimate, and among many outputs some are far too low by chance.
     noise = np.maximum(noise, np.minimum(np.median(noise), UNLUCKY * noise))
     # The units of a variable that is still near zero are a guess. If they are tiny, a smooth function looks like noise.
-    if (np.abs(x) < SPACINGS[0] * domain.typical).any() and (noise > GROSS * np.abs(values)).any():
+    if (np.abs(x) < SPACINGS[0] * domain.least_lengths).any() and (noise > GROSS * np.abs(values)).any():
         deviation, moved = probe(FINE_SPACING)
         noise = np.where(moved & (deviation < GROSS * noise), SAFETY * deviation, noise)
     return np.maximum(noise, EPS * np.abs(values))

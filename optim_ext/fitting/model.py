@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from optim_ext.derivatives.noise import measure_noise
+from optim_ext.derivatives.noise import finds_noise
 from optim_ext.fitting.norms import FitNorm
 from optim_ext.linalg.arrays import Matrix, Vector, is_operator, largest, scaled, scattered
 from optim_ext.problem.point import Point
@@ -15,6 +15,7 @@ from optim_ext.verdict.monitor import Monitor
 
 LEAST_EFFECT = 0.3  # changing a variable by its own size counts as at least this share of the residuals
 STALEST_COLUMN = 30.0  # a variable may grow by this factor before its column's peak is scaled down with it
+MOST_FADED = 1e6  # a column that is further below its peak would be lost in the step, and its gain with it
 OPERATOR_PROBES = 8
 
 
@@ -47,7 +48,6 @@ class Model(ABC):
         self._peak_columns = self._peak_reaches = np.zeros(self.problem.n)
         self._remembered = monitor.settings.warm.memory if monitor.settings.warm else {}
         self._penalties = np.zeros(self.problem.m)  # of each row's violation, in the merit function
-        self._measured_noise: Vector | None = None
 
     def linearise(self, point: Point) -> None:
         """Moves to a differentiated point."""
@@ -106,25 +106,15 @@ class Model(ABC):
 
     def measure_noise(self) -> bool:
         """Measures the noise in the functions, once. Returns whether it is more than was thought."""
-        if self._measured_noise is not None:
-            return False
-        problem, point, supposed = self.problem, self.point, self.noise
-        here = np.concatenate([point.outputs, point.c])
-
-        def values_at(points: list[Vector]) -> Matrix:
-            probes = [problem.evaluate(x) for x in points]
-            return np.array([np.concatenate([p.outputs, p.c]) if p.is_finite else here * np.nan for p in probes])
-
-        self._measured_noise = measure_noise(values_at, point.x, here, problem.domain)
-        return self._noise_in(np.abs(point.weights), self._penalties) > supposed
+        return self.problem.measured_noise is None and finds_noise(self.problem, self.point, self._penalties)
 
     def _noise_in(self, weights: Vector, y: Vector) -> float:
         """The noise in ``weights @ residuals + y @ c``, other than rounding, as far as it is known."""
         point, noise = self.point, 0.0
         for k, error in point.errors.items():
             noise += float(np.abs(y[self.problem.rows[k - 1]] if k else weights) @ error.noise)
-        if self._measured_noise is not None:
-            noise += float(np.abs(np.concatenate([weights, y])) @ self._measured_noise)
+        if self.problem.measured_noise is not None:
+            noise += float(np.abs(np.concatenate([weights, y])) @ self.problem.measured_noise)
         return 2 * noise
 
     def _effects(self) -> Vector:
@@ -135,7 +125,9 @@ class Model(ABC):
         self._peak_reaches = np.maximum(self.columns * self.sizes, self._peak_reaches)
         # An amplitude that grows as its exponent falls would be frozen by the column that it had when it was tiny.
         remembered = np.minimum(self._peak_columns, STALEST_COLUMN * self._peak_reaches / self.sizes)
-        self._peak_columns = np.maximum(self.columns, remembered)
+        self._peak_columns = np.maximum(
+            self.columns, np.minimum(remembered, MOST_FADED * self.columns + (self.columns == 0) * remembered)
+        )
         reach, outputs = largest(self._peak_columns * self.sizes) or 1.0, self.point.outputs
         floor = LEAST_EFFECT * min(reach, float(outputs @ outputs) ** 0.5)
         effects = np.maximum(self._peak_columns, floor / self.sizes)

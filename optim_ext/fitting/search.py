@@ -22,6 +22,7 @@ MOST_RISE = 0.01  # the share by which the non-monotone rule lets the merit func
 MOST_CORRECTIONS = 4
 CONTRACTION = 0.5  # each correction must be this much shorter than the one before
 ALIGNED = 0.8  # the cosine between two steps, above which the first shows how the second will bend
+PLUNGE = 1e-3  # the share of the sum of squares that a step leaves, below which the radius is chosen afresh
 MOST_TRIALS = 60
 MOST_UNTESTED = 3  # steps in a row whose gain is below the noise, and not falling
 WANDERING, WANDERING_CUT = 2, 1e-2  # this many of those suggest drift along a direction that only noise drives
@@ -105,6 +106,10 @@ class Search:
         elif ratio > GOOD:
             is_exact = step.gain > self.model.noise and not self._is_bending and abs(ratio - 1) < EXACT
             self.radius = max(self.radius, (FAST_GROWTH if is_exact else GROWTH) * step.length)
+        if (
+            self.model.norm.is_smooth and not trial.violation and trial.f < PLUNGE * fall
+        ):  # the radius is in the residuals' units, which fell
+            self.radius = min(self.radius, (trial.f / PLUNGE) ** 0.5 + TINY)
         if fall > 10 * self.model.noise:
             self._untested, self._untested_gain = 0, np.inf
         self._previous, self._trusted = self.model.point, np.inf

@@ -1,7 +1,10 @@
 """The main loop of Schittkowski's method: ``docs/dfnlp.md`` describes it, and where it departs from the paper."""
 
+from functools import partial
+
 import numpy as np
 
+from optim_ext.derivatives.lengths import are_in_doubt, measure_lengths
 from optim_ext.fitting.gauss_newton import GaussNewton
 from optim_ext.fitting.model import Model, Step
 from optim_ext.fitting.norms import Squares
@@ -11,9 +14,9 @@ from optim_ext.linalg.arrays import Vector, largest, scattered
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status, Stop
+from optim_ext.verdict.attempts import persist
+from optim_ext.verdict.certificates import Verdict
 from optim_ext.verdict.monitor import Monitor, Outcome
-from optim_ext.verdict.optimality import Verdict
-from optim_ext.verdict.steep_starts import has_collapsed
 
 FIRST_RADIUS = 1.0  # as a relative change in each variable
 RESTART_RADIUS = 1e-3
@@ -31,13 +34,22 @@ def solve(
     trials: Trials | None = None,
 ) -> Outcome:
     """Minimises ``problem.norm`` of the residuals. ``x_scale`` covers the free variables."""
+    if are_in_doubt(problem, start):
+        measure_lengths(problem, start)
+    return persist(monitor, partial(_attempt, monitor, x_scale, initial_curvature, trials or Trials()))
+
+
+def _attempt(
+    monitor: Monitor, x_scale: Vector | None, initial_curvature: float | None, trials: Trials, start: Point
+) -> Outcome:
+    problem = monitor.problem
     kind = GaussNewton if isinstance(problem.norm, Squares) and not problem.m else Sequential
     model = kind(monitor, x_scale, initial_curvature)
     model.linearise(start)
     radius = (monitor.settings.initial_radius or FIRST_RADIUS) * model.natural_radius()
     passed: list[Outcome] = []
     try:
-        outcome = _iterate(model, Search(model, radius, trials or Trials()), passed)
+        outcome = _iterate(model, Search(model, radius, trials), passed)
     except Stop as stop:
         if stop.status is Status.CALLBACK or not passed:
             raise
@@ -56,11 +68,7 @@ def _iterate(model: Model, search: Search, passed: list[Outcome]) -> Outcome:
             passed[:], polishing_steps = [monitor.succeeded()], polishing_steps + 1
             if polishing_steps > MOST_POLISHING_STEPS or monitor.iterations >= monitor.settings.maxiter:
                 return passed[0]
-            if has_collapsed(model.problem, monitor.start, model.point):
-                return passed[0]  # to be restarted: in these units, polishing would crawl
             point = _polished(model, search, step)
-        elif monitor.seems_unbounded():
-            return monitor.failed(Status.UNBOUNDED)
         else:
             point = search.next_point(step, persist=True) or _way_out(model, search, verdict)
         if point is None:
@@ -77,7 +85,7 @@ def _judged_step(model: Model, radius: float) -> tuple[Step, Verdict]:
         step, sharpenings = model.step(radius), problem.sharpenings
         if (weights := model.subgradient(step, monitor.settings.tolerance)) is not point.weights:
             point.reweigh(weights)
-        verdict = monitor.judge(point, step.y)
+        verdict = monitor.judge(point, step.y, np.inf if step.is_cut else abs(step.gain))
         if problem.sharpenings == sharpenings:
             return step, verdict
         model.linearise(point)  # the test has had the differences made again
@@ -101,7 +109,7 @@ def _is_settled(model: Model, step: Step) -> bool:
     share = tolerance**2 if model.norm.is_smooth else SETTLED_NORM * tolerance
     if step.gain - (model.merit(point) - point.f) <= share * abs(point.f):  # the violation has passed already
         return True
-    sizes = np.maximum(np.abs(point.x), 1e-3 * model.sizes)
+    sizes = np.clip(np.abs(point.x), 1e-3 * model.sizes, model.sizes)
     return largest(step.scaled / model.effects / sizes) <= SETTLED_STEP * tolerance
 
 

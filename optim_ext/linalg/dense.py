@@ -68,13 +68,13 @@ class RowSpace:
         basis = lapack.dorgqr(square, scales, overwrite_a=1)[0]
         self.independent = order[:rank] - 1
         self.null_basis = basis[:, rank:]
-        self._basis, self._triangle = basis[:, :rank], packed[:rank, :rank]
+        self.basis, self._triangle = basis[:, :rank], packed[:rank, :rank]
 
     def shortest(self, values: Vector) -> Vector:
         """The shortest vector at which the independent rows have these values."""
-        return self._basis @ (lapack.dtrtrs(self._triangle, values, trans=1)[0] if values.size else values)
+        return self.basis @ (lapack.dtrtrs(self._triangle, values, trans=1)[0] if values.size else values)
 
     def coefficients(self, vector: Vector) -> Vector:
         """The combination of the independent rows that is nearest to ``vector``."""
-        turned = vector @ self._basis
+        turned = vector @ self.basis
         return lapack.dtrtrs(self._triangle, turned)[0] if turned.size else turned

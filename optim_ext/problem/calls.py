@@ -1,6 +1,7 @@
 """Calls of the user's code: counted, timed, and held to the budgets."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from time import perf_counter
@@ -9,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from optim_ext.linalg.arrays import Vector
+from optim_ext.linalg.threads import users_threads
 from optim_ext.problem.status import Status, Stop
 
 Mapper: TypeAlias = Callable[[Callable[[Vector], Any], list[Vector]], Iterable[Any]]
@@ -29,6 +31,15 @@ class Session:
     seconds: float = 0.0  # spent in the user's code
     # The solvers silence NumPy's floating-point warnings; the user's code keeps the settings that it had.
     errstate: Any = field(default_factory=np.geterr)
+    holds_threads: bool = False  # whether the solver keeps the BLAS to one thread, which the user's code is spared
+
+    def in_users_code(self) -> AbstractContextManager[Any]:
+        return self._with_users_threads() if self.holds_threads else np.errstate(**self.errstate)
+
+    @contextmanager
+    def _with_users_threads(self) -> Iterator[None]:
+        with users_threads, np.errstate(**self.errstate):
+            yield
 
     def __enter__(self) -> "Session":
         np.seterr(all="ignore")  # infinities and NaNs are tested for where they matter
@@ -63,25 +74,31 @@ class Call:
         self.limit = np.inf
         self.last_point: Vector | None = None  # of the latest call, unless that was one of a batch
 
-    def __call__(self, *arguments: Vector) -> Any:
-        start = self._admit(1)
-        with np.errstate(**self.session.errstate):
-            result = self._apply(*[argument.copy() for argument in arguments])
-        self.session.seconds += perf_counter() - start
-        self.last_point = arguments[0]
+    def __call__(self, x: Vector, *others: Vector) -> Any:
+        session, start = self.session, self._admit(1)
+        try:
+            with session.in_users_code():
+                result = self.function(x.copy(), *map(np.copy, others)) if others else self.function(x.copy())
+        except StopIteration as error:
+            raise _Escaping(error) from None
+        session.seconds += perf_counter() - start
+        self.last_point = x
         return self.convert(result)
 
     def batch(self, points: Iterable[Vector], convert: Callable[[Any], Any] | None = None) -> list[Any]:
         """The results at many points, which are handed over without a copy."""
         convert, mapper, results = convert or self.convert, self.session.mapper, []
         self.last_point = None
-        with np.errstate(**self.session.errstate):
+        with self.session.in_users_code():
             if mapper is None:
-                for point in points:
-                    start = self._admit(1)
-                    result = self._apply(point)
-                    self.session.seconds += perf_counter() - start
-                    results.append(convert(result))
+                function, admit, start = self.function, self._admit, perf_counter()
+                try:
+                    for point in points:
+                        admit(1)
+                        results.append(convert(function(point)))
+                except StopIteration as error:
+                    raise _Escaping(error) from None
+                self.session.seconds += perf_counter() - start
                 return results
             remaining = iter(points)
             for first in remaining:
@@ -90,12 +107,6 @@ class Call:
                 results += [convert(result) for result in mapper(self.function, chunk)]
                 self.session.seconds += perf_counter() - start
         return results
-
-    def _apply(self, *arguments: Vector) -> Any:
-        try:
-            return self.function(*arguments)
-        except StopIteration as error:
-            raise _Escaping(error) from None
 
     def _admit(self, calls: int) -> float:
         """Counts calls that the budgets allow, and returns the time."""

@@ -35,9 +35,11 @@ class Domain:
         self.start, self.lower, self.upper = self._template[is_free], lower[is_free], upper[is_free]
         self.width = self.upper - self.lower
         self.is_bounded = bool(np.count_nonzero((self.lower > -np.inf) | (self.upper < np.inf)))
-        # How small a change matters when a variable is near zero. Too low a guess is cheap to find out and too
-        # high a one is not, so it is never above 1.
-        self.typical = np.minimum(np.minimum(np.where(self.start == 0, 1.0, np.abs(self.start)), self.width), 1.0)
+        # Until the lengths are measured, the start and the bounds hint at them. Too short a guess is cheap to find out
+        # and too long a one is not, so it is never above 1.
+        hint = np.minimum(np.minimum(np.where(self.start == 0, 1.0, np.abs(self.start)), self.width), 1.0)
+        self.least_lengths = self._measured_lengths = hint
+        self._measured_at = self.start
         self.guards: list[Guard] = []
         self.anchor = self.start  # the point seen so far that is deepest inside the guards
         self.anchor_margin = 0.0
@@ -57,11 +59,20 @@ class Domain:
         return self._free_block.of(hessian) if self.fixed.size else hessian
 
     def clip(self, x: Vector) -> Vector:
-        return np.minimum(np.maximum(x, self.lower), self.upper)
+        return np.minimum(np.maximum(x, self.lower), self.upper) if self.is_bounded else x
 
     def sizes(self, x: Vector) -> Vector:
-        """The size of each variable, for steps that are relative to it."""
-        return np.maximum(np.abs(x), self.typical)
+        """Each variable's length: as it was measured, plus how far the variable has moved since.
+
+        ``|x|`` can only shorten it, for a variable that has come down from far out.
+        """
+        return np.maximum(
+            np.minimum(np.abs(x), np.abs(x - self._measured_at) + self._measured_lengths), self.least_lengths
+        )
+
+    def set_lengths(self, x: Vector, lengths: Vector) -> None:
+        self._measured_at, self._measured_lengths = x, lengths
+        self.least_lengths = np.where(lengths > np.abs(x), lengths, np.minimum(lengths, 1.0))
 
     def room_downhill(self, x: Vector, slope: Vector) -> Vector:
         """How far each variable can move against its slope before it meets a bound."""

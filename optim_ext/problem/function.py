@@ -1,7 +1,7 @@
 """The objective or one constraint object, with whichever derivatives came with it."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,6 +26,18 @@ class Function:
     wants_differenced_hessian: bool = False
     # Set if ``hessian`` is a quasi-Newton model of the user's: takes a step and the change in the weighted gradient.
     update_hessian: Callable[[Vector, Vector], None] | None = None
+    parts: list[int] = field(default_factory=list)  # if it stands for several constraint objects: their sizes
+    first_part: int = 0  # and the number of the first
+
+    def locate(self, output: int) -> tuple[str, tuple[int, ...]]:
+        """The name of the user's object that has this output; and its index there, unless it is the only one."""
+        name, size = self.name, self.size
+        for i, size in enumerate(self.parts, self.first_part):
+            name = f"constraints[{i}]"
+            if output < size:
+                break
+            output -= size
+        return name, (output,) * (size > 1)
 
     @property
     def is_linear(self) -> bool:

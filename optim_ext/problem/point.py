@@ -17,7 +17,6 @@ class DifferenceError:
     noise: Vector  # in each output
     steps: Vector  # for each variable
     one_sided: bool  # first order, so half a step's curvature is in the error too
-    blind: Vector | None = None  # marks variables whose steps have never been seen to change an output
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -29,6 +28,7 @@ class Point:
     outputs: Vector  # of ``fun``: one number, or the residuals of a fit
     c: Vector
     violation: float = np.inf  # the largest, over the rows
+    violations: Vector = field(default_factory=lambda: NO_ROWS)
 
     gradient: Vector = field(default_factory=lambda: _UNSET)  # output_jacobian.T @ weights
     weights: Vector = field(default_factory=lambda: _UNSET)  # the derivative of f by the outputs

@@ -9,22 +9,14 @@ from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator
 
 from optim_ext.derivatives.hessians import Hessians
-from optim_ext.derivatives.quasi_newton import DenseBFGS
-from optim_ext.derivatives.sizes import revise_typical_sizes
-from optim_ext.linalg.arrays import Dense, Matrix, Vector, is_finite, is_operator, largest, submatrix, with_data
-from optim_ext.linalg.dense import DenseCholesky, eigen
+from optim_ext.linalg.arrays import Matrix, Vector, is_finite, is_operator, with_data
 from optim_ext.problem.point import NO_ROWS, Point
 from optim_ext.problem.problem import Problem
 from optim_ext.reflective.limited_memory import DiagonalLimitedBFGS
 from optim_ext.reflective.units import guess_units
-from optim_ext.verdict.monitor import Settings
+from optim_ext.verdict.settings import Settings
 
-# A dense model is renewed after this many iterations for each variable. The first time settles a quadratic at once.
-FIRST_RENEWAL, RENEWAL_PERIOD = 0.5, 3
 FIRST_STEP = 0.9  # a whole unit would often land on zero, where every even function is stationary
-FEWEST_UPDATES = 5  # a model younger than this is not to blame for a stall
-LEAST_EIGENVALUE = 1e-12  # of the largest, in a differenced Hessian with a unit diagonal
-MOST_DISPLACEMENT = 1e-4  # of the minimiser, relative to its size, by the error of forward differences
 PATIENCE = 10  # limited-memory iterations before the search for a sparse Hessian, which an easy problem would not repay
 MOST_PRODUCTS = 300  # of the user's in one iteration; beyond that it pays to recover a sparse matrix from them
 
@@ -44,10 +36,6 @@ class Model(ABC):
         """A better model, if one is due. ``stalled`` says that this one has stopped giving progress."""
         return None
 
-    def is_misled(self, point: Point) -> bool:
-        """Whether the error of forward differences may have put a stationary point where there is none."""
-        return False
-
     def memory(self) -> dict[str, Any]:
         """What a warm start can use."""
         return {}
@@ -58,10 +46,6 @@ def first_model(problem: Problem, start: Point, settings: Settings) -> Model:
     is_sparse = problem.hessian_pattern is not None or "is_sparse" in memory
     if hessians.is_wanted or (is_sparse and not problem.small):
         return SecondDerivatives(hessians, settings.linear_solver)
-    if problem.small:
-        if start.errors:
-            revise_typical_sizes(problem, start)
-        return DenseSecant(hessians, start, memory)
     return LimitedSecant(hessians, start, memory, settings.memory)
 
 
@@ -114,62 +98,10 @@ class SecondDerivatives(Model):
         return LinearOperator(operator.shape, times, dtype=float)
 
 
-class Secant(Model):
-    """A model that learns from each step's change of gradient."""
+class LimitedSecant(Model):
+    """Limited-memory BFGS. Differences take over if it stalls, or if the Hessian proves sparse."""
 
     is_secant = True
-    _bfgs: Any
-    _age: int  # in steps
-
-    def hessian(self, point: Point) -> Matrix:
-        return self._bfgs.matrix
-
-    def learn(self, point: Point, trial: Point) -> None:
-        self._bfgs.update(trial.x - point.x, trial.gradient - point.gradient)
-        self._age += 1
-
-
-class DenseSecant(Secant):
-    """BFGS. Now and then it starts again from a differenced Hessian, since it is slow to forget a wrong curvature."""
-
-    def __init__(self, hessians: Hessians, start: Point, memory: dict[str, Any]) -> None:
-        size = start.x.size
-        self._hessians, self._bfgs, self._age = hessians, DenseBFGS(size), 0
-        self._lifetime = self._period = RENEWAL_PERIOD * size + 2 * FEWEST_UPDATES
-        if "hessian" in memory:
-            self._bfgs.matrix, self._bfgs.updates = memory["hessian"], 1
-            return
-        self._bfgs.matrix = np.diag(_first_diagonal(hessians.problem, start))
-        if not start.errors:  # from values alone, a Hessian is too rough to be worth having early
-            self._lifetime = int(FIRST_RENEWAL * size) + 1
-
-    def renewed(self, point: Point, stalled: bool) -> Model | None:
-        is_guess = self._lifetime < self._period or not self._bfgs.updates
-        if self._age < self._lifetime and not (stalled and (is_guess or self._age >= FEWEST_UPDATES)):
-            return None
-        self._age, self._lifetime, self._bfgs.updates = 0, self._period, 1
-        if (hessian := self._hessians.matrix(point, NO_ROWS)) is None:
-            return None
-        self._bfgs.matrix = _made_definite(hessian, self._bfgs.matrix.diagonal())
-        return self
-
-    def is_misled(self, point: Point) -> bool:
-        domain, error = self._hessians.problem.domain, point.errors.get(0)
-        if error is None or not (error.one_sided and self._bfgs.updates):
-            return False
-        inside = np.flatnonzero((domain.lower < point.x) & (point.x < domain.upper))
-        hessian = submatrix(self._bfgs.matrix, inside, inside)
-        if not (inside.size and (cholesky := DenseCholesky(hessian)).definite):
-            return bool(inside.size)
-        displacement = cholesky.solve(0.5 * hessian.diagonal() * error.steps[inside])
-        return largest(displacement / domain.sizes(point.x)[inside]) > MOST_DISPLACEMENT
-
-    def memory(self) -> dict[str, Any]:
-        return {"hessian": self._bfgs.matrix} if self._bfgs.updates else {}
-
-
-class LimitedSecant(Secant):
-    """Limited-memory BFGS. Differences take over if it stalls, or if the Hessian proves sparse."""
 
     def __init__(self, hessians: Hessians, start: Point, memory: dict[str, Any], pairs: int) -> None:
         self._hessians, self._age = hessians, 0
@@ -177,6 +109,13 @@ class LimitedSecant(Secant):
             self._bfgs, self._age = DiagonalLimitedBFGS.restored(memory, pairs), -PATIENCE
         else:
             self._bfgs = DiagonalLimitedBFGS(_first_diagonal(hessians.problem, start), pairs)
+
+    def hessian(self, point: Point) -> Matrix:
+        return self._bfgs.matrix
+
+    def learn(self, point: Point, trial: Point) -> None:
+        self._bfgs.update(trial.x - point.x, trial.gradient - point.gradient)
+        self._age += 1
 
     def renewed(self, point: Point, stalled: bool) -> Model | None:
         if not (stalled or self._age == PATIENCE):
@@ -201,15 +140,3 @@ def _without_infinities(hessian: Matrix) -> Matrix:
     if isinstance(hessian, np.ndarray):
         return np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
     return with_data(hessian, np.nan_to_num(hessian.data, posinf=0.0, neginf=0.0))
-
-
-def _made_definite(hessian: Dense, spare_diagonal: Vector) -> Dense:
-    """The matrix with the sizes of its eigenvalues, which are taken after scaling it to a unit diagonal."""
-    if DenseCholesky(hessian).definite:
-        return hessian
-    diagonal = np.abs(hessian.diagonal())
-    roots = np.sqrt(np.where(diagonal > 0, diagonal, spare_diagonal))
-    curvatures, vectors = eigen(hessian / roots / roots[:, None])
-    sizes = np.maximum(np.abs(curvatures), LEAST_EIGENVALUE * max(largest(curvatures), 1.0))
-    half = roots[:, None] * vectors * np.sqrt(sizes)
-    return half @ half.T

@@ -1,54 +1,51 @@
 """The main loop of the reflective Newton method."""
 
+from functools import partial
+
+from optim_ext import dense
 from optim_ext.derivatives.hessians import Hessians
+from optim_ext.derivatives.lengths import are_in_doubt, measure_lengths
+from optim_ext.derivatives.noise import finds_noise
 from optim_ext.problem.point import NO_ROWS, Point
 from optim_ext.problem.problem import Problem
-from optim_ext.problem.status import Status
 from optim_ext.reflective.models import Model, SecondDerivatives, first_model
 from optim_ext.reflective.search import Search
+from optim_ext.verdict.attempts import persist
 from optim_ext.verdict.monitor import Monitor, Outcome
 
-CRAWL_NOTE = "The objective now falls by no more than its rounding error: the minimum may be a flat valley."
+
+def solve(problem: Problem, start: Point, monitor: Monitor, model: Model | None = None) -> Outcome:
+    """A small problem with no second derivatives takes the small path: a line search suits a secant model better."""
+    objective = problem.objective
+    if are_in_doubt(problem, start):
+        measure_lengths(problem, start)
+    if problem.small and not (model or objective.hessian or objective.wants_differenced_hessian):
+        return persist(monitor, partial(dense.solve, monitor))
+    return persist(monitor, partial(_reflect, monitor, model))
 
 
-def solve(problem: Problem, point: Point, monitor: Monitor, model: Model | None = None) -> Outcome:
+def _reflect(monitor: Monitor, model: Model | None, point: Point) -> Outcome:
+    problem = monitor.problem
     model, search = model or first_model(problem, point, monitor.settings), Search(problem, monitor)
     while True:
-        verdict = monitor.judge(point, NO_ROWS)
+        verdict, trial = monitor.judge(point, NO_ROWS), None
         monitor.memory = model.memory()
-        if verdict.optimal and model.is_misled(point) and problem.sharpen(point):
-            search.restart()
-            continue
-        if verdict.optimal:
-            trial = _finish(search, point, model, monitor)
-            if trial is None:
-                return _concluded(search, point, monitor)
-        elif monitor.seems_unbounded() or search.progress.ran_away(point, at_end=False):
-            return monitor.failed(Status.UNBOUNDED)
-        else:
+        if not verdict.optimal:
             model = model.renewed(point, stalled=False) or model
             trial = search.descend(point, model, verdict.error)
+        if trial is None and monitor.latest.verdict.optimal and not (trial := _finish(search, point, model, monitor)):
+            return monitor.succeeded()
         if trial is not None:
             model.learn(point, trial)
             point = trial
             monitor.advance()
             continue
-
-        # No step makes progress. Blame the differences, then the precision of the arithmetic, the noise and the model.
-        if not problem.sharpen(point):
-            if monitor.passes_at_limit():
-                return _concluded(search, point, monitor)
-            if search.progress.is_crawling:
-                return monitor.failed(Status.STALLED, CRAWL_NOTE)
-            if not search.progress.finds_noise(point):
-                if (renewed := model.renewed(point, stalled=True)) is None:
-                    return monitor.failed(Status.STALLED)
-                model = renewed
+        # No step makes progress. Blame the differences, then the noise, the precision of the arithmetic and the model.
+        if not (problem.sharpen(point) or (problem.measured_noise is None and finds_noise(problem, point, NO_ROWS))):
+            if monitor.passes_at_limit() or (renewed := model.renewed(point, stalled=True)) is None:
+                return monitor.stalled()
+            model = renewed
         search.restart()
-
-
-def _concluded(search: Search, point: Point, monitor: Monitor) -> Outcome:
-    return monitor.failed(Status.UNBOUNDED) if search.progress.ran_away(point, at_end=True) else monitor.succeeded()
 
 
 def _finish(search: Search, point: Point, model: Model, monitor: Monitor) -> Point | None:

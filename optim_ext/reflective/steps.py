@@ -96,8 +96,10 @@ class Steps:
             if direction @ (self.model.hessian @ direction) < -SADDLE * largest(self._curvature * scale**2):
                 yield direction
 
-    def along_either_sign(self, direction: Vector, radius: float) -> Step:
-        return min((self._along(sign * radius * direction, radius) for sign in (1, -1)), key=lambda step: step.value)
+    def inverse_on_face(self, residual: Vector) -> Vector:
+        """A secant model's inverse, for the variables that no bound holds."""
+        scale = self._unit * (self._room > DEGENERATE * self._unit)
+        return scale * self.model.hessian.solve(scale, 1.0 * (scale == 0), scale * residual)
 
     @cached_property
     def _affine_system(self) -> tuple[Vector, Subspace]:

@@ -19,9 +19,8 @@ class Units:
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
-        self.change = 0.0  # the most that f changes, by the last model, when one variable does by its own size
         self._probe_units: Vector | None = None
-        self._least_cap = np.maximum(domain.typical, 1.0)
+        self._least_cap = np.maximum(domain.least_lengths, 1.0)
         self._stiffness = self._peak = np.zeros(domain.width.size)
 
     def at(self, point: Point, hessian: Matrix) -> tuple[Vector, Vector]:
@@ -37,14 +36,16 @@ class Units:
         return self.balanced(point, diagonal), diagonal
 
     def balanced(self, point: Point, curvature: Vector) -> Vector:
-        domain, slope, magnitude = self._domain, np.abs(point.gradient), np.abs(point.x)
+        domain, slope, magnitude = (
+            self._domain,
+            np.abs(point.gradient),
+            np.minimum(np.abs(point.x), self._domain.sizes(point.x)),
+        )
         # A start at zero says nothing of a variable's size, but the Newton step in that variable alone does.
         self._peak = np.maximum(self._peak, magnitude)
-        typical = np.fmin(domain.typical, np.maximum(self._peak, slope / curvature))
+        typical = np.fmin(domain.least_lengths, np.maximum(self._peak, slope / curvature))
         size = np.minimum(np.maximum(magnitude, typical), domain.width)
-        self.change = change = (
-            largest(size * (slope + curvature * size)) or largest(curvature * domain.typical**2) + TINY
-        )
+        change = largest(size * (slope + curvature * size)) or largest(curvature * domain.least_lengths**2) + TINY
         self._stiffness = np.maximum(FADING * self._stiffness, curvature + slope / change * slope)
         longest = np.minimum(np.maximum(magnitude, self._least_cap), domain.width)
         return np.minimum(np.sqrt(change / self._stiffness), longest)

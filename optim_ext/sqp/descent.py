@@ -1,27 +1,27 @@
-"""The main loop of ``trust_sqp``."""
+"""The main loop of ``trust_sqp`` with an interior-point solver for its subproblems."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from optim_ext.derivatives.hessians import Hessians
-from optim_ext.derivatives.sizes import representative
 from optim_ext.linalg.arrays import Vector, largest, row_maxima, scaled
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.problem.point import Point
 from optim_ext.problem.status import Status
 from optim_ext.qp.primal_dual import pushed_inside
+from optim_ext.qp.program import QuadraticProgram
 from optim_ext.sqp.barrier_steps import BarrierSteps, push_for
 from optim_ext.sqp.curvature import Curvature
-from optim_ext.sqp.exact_steps import ActiveSetSteps, O3DSteps, fitted_multipliers
+from optim_ext.sqp.exact_steps import O3DSteps
 from optim_ext.sqp.restoration import Restoration, Restored
-from optim_ext.sqp.saddle import leave_saddle
+from optim_ext.sqp.saddle import negative_curvature
 from optim_ext.sqp.scaling import Scaling, choose_scaling, choose_units
 from optim_ext.sqp.search import Search
-from optim_ext.sqp.step import Steps
+from optim_ext.sqp.step import Step, Steps
+from optim_ext.verdict.certificates import AT_LIMIT, Verdict
 from optim_ext.verdict.monitor import Monitor, Outcome
-from optim_ext.verdict.optimality import Verdict
+from optim_ext.verdict.saddles import leave_saddle
 
 COLD_MU, WARM_MU = 1.0, 1e-4
 MOST_UNTESTED = 5
@@ -29,24 +29,16 @@ MOST_SADDLES = 5
 OUTGROWN = 1e3  # a scaled variable, or a row's scaled slope, of this size calls for a new scaling
 
 
-@dataclass(frozen=True, slots=True)
-class Strategy:
-    qp_solver: str
-    true_hessian: bool
-    patience: float  # iterations, after which the next strategy takes over
-    eased: bool = False  # see ``Scaling.ease``
-
-
 class Descent:
-    """One run of the method, with one strategy."""
+    """One run of the method, with one solver for the subproblems."""
 
-    def __init__(self, monitor: Monitor, hessians: Hessians, strategy: Strategy, point: Point, y: Vector) -> None:
-        self.monitor, self.problem, self.hessians, self.strategy = monitor, monitor.problem, hessians, strategy
+    def __init__(self, monitor: Monitor, hessians: Hessians, qp_solver: str, point: Point, y: Vector) -> None:
+        self.monitor, self.problem, self.hessians, self.qp_solver = monitor, monitor.problem, hessians, qp_solver
         self.point, self.y = point, y  # in the user's units
         self._system = KKTSystem(monitor.backend)
         self._is_linear = np.count_nonzero(self.problem.is_linear) == self.problem.m
         self._was_convex, self._saddles = False, 0
-        self._reviewed, self._next_review = (np.inf, np.inf), monitor.iterations + 5
+        self._reviewed_error, self._next_review = np.inf, monitor.iterations + 5
 
     def run(self, is_warm: bool, memory: dict[str, Any]) -> Outcome:
         """``is_warm`` says that the start is near a solution; ``memory`` is that of an earlier solve, or empty."""
@@ -58,41 +50,34 @@ class Descent:
             self.monitor.memory = scales | self.curvature.saved()
 
     def _iterate(self) -> Outcome:
-        monitor, last = self.monitor, self.monitor.iterations + self.strategy.patience
+        monitor = self.monitor
         while True:
             verdict = monitor.judge(self.point, self.y)
-            if verdict.optimal:
-                if self._leave_saddle():
-                    continue
+            if not verdict.optimal:
+                if monitor.iterations >= self._next_review:
+                    self._review(verdict)
+                if self._is_barrier_swamped(verdict):
+                    self._rescale(COLD_MU)
+                if not self._take_step(verdict) and (outcome := self._recover()):
+                    return outcome
+            if monitor.latest.verdict.optimal and not self._leave_saddle():
                 return monitor.succeeded()
-            if monitor.seems_unbounded():
-                return monitor.failed(Status.UNBOUNDED)
-            if monitor.iterations >= last:
-                return monitor.failed(Status.STALLED)
-            if monitor.iterations >= self._next_review and self._review(verdict):
-                return monitor.succeeded()
-            if self._is_barrier_swamped(verdict):
-                self._rescale(COLD_MU)
-            if not self._take_step(verdict) and (outcome := self._recover()):
-                return outcome
 
     def _begin(self, mu: float, memory: dict[str, Any]) -> None:
         """Chooses the scaling at the current point, and starts everything that depends on it."""
         problem, settings = self.problem, self.monitor.settings
-        origin = self.point
-        sample = origin if memory else representative(problem, origin)
-        units = memory["units"] if memory else choose_units(problem, sample)
+        units = memory["units"] if memory else choose_units(problem, self.point)
         self._move_inside(units, mu)
         if memory:
             self.scaling = Scaling(units, memory["rows"], memory["objective"], problem.cl, problem.cu)
         else:
-            self.scaling = choose_scaling(problem, self.point if sample is origin else sample, units)
-        if self.strategy.eased:
-            self.scaling.ease(self.point.c, self.monitor.test.allowed_violation / 2)
-        self.curvature = Curvature(self.hessians, self.scaling, self.strategy.true_hessian, settings.memory)
+            self.scaling = choose_scaling(problem, self.point, units)
+        self.curvature = Curvature(self.hessians, self.scaling, settings.memory)
         if memory:
             self.curvature.restore(memory)
-        radius = settings.initial_radius or (2.0 if problem.small else 10.0) * max(1.0, largest(self.point.x / units))
+        radius = settings.initial_radius or (2.0 if problem.small else 10.0) * max(
+            1.0, largest(problem.domain.sizes(self.point.x) / units)
+        )
         # The first tube is as wide as the rows' change over a step of half a unit in every variable.
         jacobian = scaled(self.point.jacobian, self.scaling.rows, units)
         tube = 0.3 * max(float((jacobian * jacobian).sum()), problem.m) ** 0.5
@@ -114,9 +99,7 @@ class Descent:
         y = scaling.user_multipliers(step.y)
         # That the model was convex says something of the solution only if it had the solution's multipliers.
         self._was_convex = step.is_convex and (self._is_linear or largest(y - self.y) <= 0.1 * largest(y))
-        # The point may be optimal already, and have lacked only the multipliers to show it.
-        is_near = verdict.feasible and y.size and not step.mu and largest(step.p) < (1e-3 if point.errors else 1e-5)
-        if is_near and self.monitor.judge(point, y).optimal:
+        if verdict.feasible and self._is_finished(qp, step, y):
             self.y = y
             return True
         trial = search.along(point, step, self.steps)
@@ -128,17 +111,32 @@ class Descent:
         self.monitor.advance()
         return True
 
+    def _is_finished(self, qp: QuadraticProgram, step: Step, y: Vector) -> bool:
+        """Whether the subproblem shows that the point has nothing left to gain. If not, it stays judged as it was."""
+        monitor, objective = self.monitor, self.scaling.objective
+        gain = (abs(step.curvature) / 2 + float(np.abs(step.y) @ np.abs(step.residual))) / objective
+        gap = abs(float(qp.gradient @ step.p) + step.curvature + float(step.y @ step.residual_change))
+        gap = (gap + (0.0 if step.gap_rates is None else step.mu * step.gap_rates.size)) / objective
+        if not (
+            self.curvature.is_true
+            and gain + gap <= AT_LIMIT * monitor.certificates.ceiling() + self.problem.noise(self.point, y)
+        ):
+            return False
+        if not step.is_convex:  # a shift shortens the step, so then only the slopes can tell
+            return not step.mu and monitor.judge(self.point, y).optimal
+        return monitor.judge(self.point, y, gain, gap).optimal
+
     def _recover(self) -> Outcome | None:
         """After a step has failed: makes the run able to go on, or ends it."""
         monitor, restoration = self.monitor, Restoration(self.monitor, self.hessians, self.scaling)
         distance = restoration.distance(self.point)
         if distance < 1e-5 and self.problem.sharpen(self.point):
             return None
-        if distance < 1e-7 and self._passes_at_limit():
+        if distance < 1e-7 and monitor.passes_at_limit():
             return monitor.succeeded()
         if monitor.latest.verdict.feasible or not distance:
             return monitor.failed(Status.STALLED)
-        self.point, ending = restoration.run(self.point, distance / 10, self.strategy.patience / 8)
+        self.point, ending = restoration.run(self.point, distance / 10)
         self.y = np.zeros(self.problem.m)
         if ending is Restored.INFEASIBLE:
             return monitor.infeasible(restoration.excess(self.point))
@@ -150,44 +148,27 @@ class Descent:
         self.steps = self._new_steps(mu)
         return None
 
-    def _review(self, verdict: Verdict) -> bool:
-        """Looks, less and less often, for a scaling that no longer fits, and for a run that has gone as far as it can.
-
-        Returns whether it has, and is optimal.
-        """
-        point, scaling, (f, error) = self.point, self.scaling, self._reviewed
-        self._reviewed, self._next_review = (point.f, verdict.error), int(1.1 * self.monitor.iterations) + 5
+    def _review(self, verdict: Verdict) -> None:
+        """Looks, less and less often, for a scaling that no longer fits."""
+        point, scaling, error = self.point, self.scaling, self._reviewed_error
+        self._reviewed_error, self._next_review = verdict.error, int(1.1 * self.monitor.iterations) + 5
         if verdict.error < 0.1 * error and verdict.feasible:
-            return False
-        is_flat = abs(f - point.f) < 1e-8 * max(abs(self.monitor.start.f - point.f), 1 / scaling.objective)
-        if is_flat and verdict.feasible and self._passes_at_limit():
-            return True
+            return
         slope = largest(point.gradient * scaling.units) * scaling.objective
-        growth = max(
-            largest(point.x / scaling.units), largest(row_maxima(scaled(point.jacobian, scaling.rows, scaling.units)))
-        )
+        lengths, rows = self.problem.domain.sizes(point.x), scaled(point.jacobian, scaling.rows, scaling.units)
+        growth = max(largest(lengths / scaling.units), largest(row_maxima(rows)))
         if growth > OUTGROWN or (verdict.error > 1e-3 and 0 < slope < 1e-6):
             self._rescale(WARM_MU)
-        return False
 
     def _is_barrier_swamped(self, verdict: Verdict) -> bool:
         """Whether the start was so much flatter than the first iterates that the barrier cannot keep them central."""
-        if self.strategy.qp_solver != "primal-dual" or verdict.error < 1e-2 or not 1 <= self.monitor.iterations <= 2:
+        if self.qp_solver != "primal-dual" or verdict.error < 1e-2 or not 1 <= self.monitor.iterations <= 2:
             return False
         return largest(self.point.gradient * self.scaling.units) * self.scaling.objective > 100
 
     def _rescale(self, mu: float) -> None:
         self._begin(mu, {})
         self.monitor.judge(self.point, self.y)
-
-    def _passes_at_limit(self) -> bool:
-        """Near dependent rows the subproblem's multipliers lag behind, so the best-fitting ones are tried too."""
-        if self.problem.small and self.problem.m:
-            fitted = fitted_multipliers(self.scaling.program(self.problem, self.point, None), self.monitor.backend)
-            error = self.monitor.latest.verdict.error
-            if self.monitor.judge(self.point, self.scaling.user_multipliers(fitted)).error > error:
-                self.monitor.judge(self.point, self.y)
-        return self.monitor.passes_at_limit()
 
     def _leave_saddle(self) -> bool:
         if self._was_convex or not self.hessians.is_exact or self._saddles >= MOST_SADDLES:
@@ -196,7 +177,10 @@ class Descent:
         if not self.curvature.is_true:
             return False
         qp, y = self.scaling.program(self.problem, self.point, hessian), self.scaling.scaled_multipliers(self.y)
-        lower = leave_saddle(self.problem, self.point, y, qp, self.scaling, self._system)
+        if (direction := negative_curvature(qp, y, self._system)) is None:
+            return False
+        curvature = float(direction @ (hessian @ direction)) / self.scaling.objective
+        lower = leave_saddle(self.problem, self.point, self.y, self.scaling.units * direction, curvature)
         if lower is None:
             return False
         self.point, self._saddles = lower, self._saddles + 1
@@ -206,9 +190,7 @@ class Descent:
 
     def _new_steps(self, mu: float) -> Steps:
         problem, y = self.problem, self.scaling.scaled_multipliers(self.y)
-        if self.strategy.qp_solver == "active-set":
-            return ActiveSetSteps(self.monitor.backend, y)
-        if self.strategy.qp_solver == "o3d":
+        if self.qp_solver == "o3d":
             return O3DSteps(self.monitor.backend, y, self._system, problem.small)
         # More inner steps save evaluations, and cost factorisations.
         most_inner = 1 if self.hessians.is_exact and not problem.small else 4
@@ -216,7 +198,7 @@ class Descent:
 
     def _move_inside(self, units: Vector, mu: float) -> None:
         """A barrier needs a point that is off its bounds."""
-        if self.strategy.qp_solver != "primal-dual":
+        if self.qp_solver != "primal-dual":
             return
         problem = self.problem
         for push in (push_for(mu), 1e-4 * push_for(mu)):

@@ -1,65 +1,53 @@
-"""Which strategies ``trust_sqp`` tries, and in what order. Nearly every problem is solved by the first."""
+"""Which path ``trust_sqp`` takes: the small one or the barrier's, and the other if the first should fail."""
 
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
+from optim_ext import dense
 from optim_ext.derivatives.hessians import Hessians
-from optim_ext.derivatives.sizes import revise_typical_sizes
+from optim_ext.derivatives.lengths import are_in_doubt, measure_lengths
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status
-from optim_ext.sqp.descent import Descent, Strategy
+from optim_ext.sqp.descent import Descent
+from optim_ext.sqp.restoration import Restoration, Restored
+from optim_ext.sqp.scaling import choose_scaling
+from optim_ext.verdict.attempts import persist
 from optim_ext.verdict.monitor import Monitor, Outcome
 
 QP_SOLVERS = ("auto", "primal-dual", "o3d")
-TOLERANCE_FROM_VALUES = 1e-6  # without a gradient, one more digit costs a further n evaluations
 
 
 def solve(problem: Problem, start: Point, monitor: Monitor, qp_solver: str = "auto") -> Outcome:
-    revise_typical_sizes(problem, start)
-    if 0 in problem.differences and not monitor.settings.is_tolerance_given:
-        monitor.test.tolerance = TOLERANCE_FROM_VALUES
-    hessians, warm, no_multipliers = Hessians(problem), monitor.settings.warm, np.zeros(problem.m)
-    point, y = start, warm.y if warm else no_multipliers
-    infeasible: list[Outcome] = []
-    for turn, (strategy, origin) in enumerate(_strategies(monitor, hessians, qp_solver)):
-        if turn and origin == "start":
-            point, y = start, no_multipliers
-        elif origin == "best":
-            point, y = monitor.best.point, monitor.best.verdict.y
-            monitor.judge(point, y)
-        descent = Descent(monitor, hessians, strategy, point, y)
-        outcome = descent.run(origin != "start", warm.memory if warm and not turn else {})
-        if outcome.status in (Status.SUCCESS, Status.UNBOUNDED):
-            return outcome
-        infeasible += [outcome] * (outcome.status is Status.INFEASIBLE)
-        point, y = descent.point, descent.y
-    if infeasible and not monitor.best.verdict.feasible:
-        return min(infeasible, key=lambda outcome: outcome.point.violation)
-    return monitor.failed(Status.STALLED)
+    # A barrier keeps the iterates off the limits that may not be crossed.
+    is_small = qp_solver == "auto" and problem.small and not problem.domain.guards
+    if not is_small or are_in_doubt(problem, start):
+        measure_lengths(problem, start)
+    descend = partial(_descend, monitor, "primal-dual" if qp_solver == "auto" else qp_solver)
+    if is_small:
+        return persist(monitor, partial(_small_path, monitor), descend if problem.m else None)
+    return persist(monitor, descend)
 
 
-def _strategies(monitor: Monitor, hessians: Hessians, qp_solver: str) -> Iterator[tuple[Strategy, str]]:
-    """Each with the point that it starts from: the "start", the "last" iterate or the "best" one."""
-    problem, first, second = monitor.problem, qp_solver, qp_solver
-    if qp_solver == "auto":
-        # A barrier keeps the iterates off the limits that may not be crossed.
-        first = "active-set" if problem.small and not problem.keep_feasible.any() else "primal-dual"
-        second = "primal-dual"
-    true_hessian = hessians.is_wanted or not problem.small
-    patience = 50 + 2 * problem.n if problem.small else 1000
+def _descend(monitor: Monitor, qp_solver: str, start: Point) -> Outcome:
+    problem, warm = monitor.problem, monitor.settings.warm
+    # An attempt that carries on from the best point has its multipliers.
+    is_resumed = start.x is monitor.best.point.x and start.x is not monitor.start.x
+    y = warm.y if warm else monitor.best.verdict.y if is_resumed else np.zeros(problem.m)
+    descent = Descent(monitor, Hessians(problem), qp_solver, start, y)
+    return descent.run(bool(warm) or is_resumed, warm.memory if warm and "units" in warm.memory else {})
 
-    # A Hessian from values alone costs n^2 of them, so unless n is tiny it is the last resort.
-    better_hessian = true_hessian or not problem.differences or problem.n <= 15
 
-    yield Strategy(first, true_hessian, patience), "last" if monitor.settings.warm else "start"
-    # New units, and a Hessian by differences where a model was used.
-    if monitor.latest.verdict.feasible or not true_hessian or first == second:
-        yield Strategy(first, better_hessian, patience), "last"
-    if first != second or monitor.settings.warm:
-        yield Strategy(second, better_hessian, 4 * patience), "start"
-    if monitor.best.verdict.feasible and first != second:
-        yield Strategy(first, better_hessian, 2 * patience, eased=True), "best"
-        yield Strategy(second, better_hessian, 4 * patience, eased=True), "best"
-    yield Strategy(first, True, np.inf, eased=monitor.best.verdict.feasible), "best"
+def _small_path(monitor: Monitor, point: Point) -> Outcome:
+    """Dense SQP steps, with a restoration phase wherever they are blocked."""
+    problem, restoration = monitor.problem, None
+    while (outcome := dense.solve(monitor, point)).status is Status.STALLED and not monitor.latest.verdict.feasible:
+        point, monitor.settings.warm = monitor.latest.point, None
+        restoration = restoration or Restoration(monitor, Hessians(problem), choose_scaling(problem, point))
+        point, ending = restoration.run(point, restoration.distance(point) / 10)
+        if ending is Restored.INFEASIBLE:
+            return monitor.infeasible(restoration.excess(point))
+        if ending is Restored.STUCK:
+            return monitor.stalled()
+    return outcome

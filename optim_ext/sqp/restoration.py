@@ -41,8 +41,9 @@ class Restoration:
     def excess(self, point: Point) -> Vector:
         return self._scaling.excess(point.c)
 
-    def run(self, point: Point, goal: float, patience: float) -> tuple[Point, Restored]:
+    def run(self, point: Point, goal: float) -> tuple[Point, Restored]:
         """Iterates until the distance from feasibility is down to ``goal``. The point returned has been judged."""
+        self._radius = max(self._radius, 1.0)
         monitor, no_multipliers, slow = self._monitor, np.zeros(self._problem.m), 0
         while True:
             before = self.distance(point)
@@ -59,11 +60,10 @@ class Restoration:
             monitor.advance()
             if monitor.judge(point, no_multipliers).feasible or after <= goal:
                 return point, Restored.REDUCED
-            if slow > min(patience, 100):
-                return point, Restored.STUCK
 
     def _is_stationary(self, point: Point, tolerance: float = STATIONARY) -> bool:
-        problem, units, distance = self._problem, self._scaling.units, self.distance(point)
+        problem, distance = self._problem, self.distance(point)
+        units = np.maximum(self._scaling.units, problem.domain.sizes(point.x))
         weights = self._scaling.rows * self.excess(point)
         slope = weights @ point.jacobian
         room = np.minimum(np.where(slope > 0, point.x - problem.xl, problem.xu - point.x) / units, 1.0)
@@ -81,7 +81,7 @@ class Restoration:
         qp = self._scaling.program(problem, point, None)
         # The subproblem is posed in units of the distance, so that its tolerance is relative.
         row_limits = qp.row_lower / distance, qp.row_upper / distance
-        sizes = np.maximum(np.abs(point.x) / self._scaling.units, 1.0)
+        sizes = np.maximum(problem.domain.sizes(point.x) / self._scaling.units, 1.0)
         for _ in range(MOST_REJECTIONS):
             reach = self._radius * sizes
             limits = np.maximum(qp.lower, -reach) / distance, np.minimum(qp.upper, reach) / distance

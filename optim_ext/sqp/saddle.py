@@ -1,13 +1,10 @@
-"""Leaves a point that passes the first-order test but has negative curvature along its active constraints."""
+"""Looks for negative curvature along the active constraints, at a point that passes the first-order test."""
 
 import numpy as np
 
 from optim_ext.linalg.arrays import Vector, absolute, largest, scattered
 from optim_ext.linalg.kkt import KKTSystem
-from optim_ext.problem.point import Point
-from optim_ext.problem.problem import Problem
 from optim_ext.qp.program import QuadraticProgram
-from optim_ext.sqp.scaling import Scaling
 
 NEGATIVE = 1e-6  # curvature below minus this share of the Hessian's size counts
 ACTIVE = 1e-4  # the scaled distance of a limit that is active, and the relative size of a multiplier that holds it
@@ -15,11 +12,9 @@ HELD, RELEASED = 1e12, 1e20  # on the diagonal: for a variable that may not move
 ROUNDS = 5
 
 
-def leave_saddle(
-    problem: Problem, point: Point, y: Vector, qp: QuadraticProgram, scaling: Scaling, system: KKTSystem
-) -> Point | None:
-    """A differentiated point nearby with a lower Lagrangian, or None if none is found. ``y`` is scaled."""
-    size = largest(absolute(qp.hessian) @ np.ones(problem.n))
+def negative_curvature(qp: QuadraticProgram, y: Vector, system: KKTSystem) -> Vector | None:
+    """A direction that the active limits allow, or None if none is found. Everything is scaled."""
+    size = largest(absolute(qp.hessian) @ np.ones(qp.lower.size))
     if not size:
         return None
     pull, force = qp.gradient + y @ qp.jacobian, max(largest(qp.gradient), size)
@@ -35,7 +30,7 @@ def leave_saddle(
         counts = [np.count_nonzero(bounds > held) + np.count_nonzero(rows > binding) for bounds, rows in barred]
         choice = int(np.argmin(counts)) if counts[0] != counts[1] else int(qp.gradient @ direction > 0)
         if not counts[choice]:
-            return _descend(problem, point, y, qp, scaling, (1 - 2 * choice) * direction)
+            return (1 - 2 * choice) * direction
         held, binding = held | barred[choice][0], binding | barred[choice][1]
     return None
 
@@ -65,17 +60,3 @@ def _barred(qp: QuadraticProgram, direction: Vector) -> tuple[Vector, Vector]:
         return ((motion > 1e-6) & (upper < ACTIVE)) | ((motion < -1e-6) & (lower > -ACTIVE))
 
     return crosses(direction, qp.lower, qp.upper), crosses(qp.jacobian @ direction, qp.row_lower, qp.row_upper)
-
-
-def _descend(
-    problem: Problem, point: Point, y: Vector, qp: QuadraticProgram, scaling: Scaling, direction: Vector
-) -> Point | None:
-    curvature, y = float(direction @ (qp.hessian @ direction)), scaling.user_multipliers(y)
-    for length in (0.5, 0.1, 0.02, 4e-3, 8e-4):
-        trial = problem.evaluate(point.x + length * scaling.units * direction)
-        fall = point.f - trial.f + float(y @ (point.c - trial.c))
-        enough = max(-0.1 * curvature * length**2 / scaling.objective, 10 * problem.noise(point, y))
-        near = largest(scaling.rows * problem.excess(trial.c)) <= 0.2 * length
-        if trial.is_finite and fall > enough and near and problem.differentiate(trial):
-            return trial
-    return None

@@ -4,13 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optim_ext.derivatives.sizes import sizes_from_slopes
 from optim_ext.linalg.arrays import Matrix, Vector, largest, row_maxima, scaled
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.qp.program import QuadraticProgram
-
-SWAY = 3.0  # the most that a variable's slopes, which are a rough guide, may change its unit
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -20,7 +17,7 @@ class Scaling:
     units: Vector
     rows: Vector
     objective: float
-    cl: Vector  # the rows' limits, which ``ease`` may have moved
+    cl: Vector  # the rows' limits
     cu: Vector
 
     def program(self, problem: Problem, point: Point, hessian: Matrix) -> QuadraticProgram:
@@ -47,19 +44,16 @@ class Scaling:
     def scaled_multipliers(self, y: Vector) -> Vector:
         return y * self.objective / self.rows
 
-    def ease(self, c: Vector, allowed: Vector) -> None:
-        """Moves the limits by up to ``allowed``: outwards, or for an equality towards ``c``.
 
-        Where the active rows' gradients become dependent only at the solution, it has no multipliers, and the
-        iterates' grow without end. The eased problem has them.
-        """
-        is_equality = self.cl == self.cu
-        self.cl = self.cl + np.where(is_equality, np.clip(c - self.cl, -allowed, allowed), -allowed)
-        self.cu = np.where(is_equality, self.cl, self.cu + allowed)
+def choose_units(problem: Problem, point: Point) -> Vector:
+    """The variables' lengths. Those of a discretised function differ by chance, so only gross ones are believed."""
+    lengths = np.minimum(problem.domain.sizes(point.x), problem.domain.width)
+    return lengths if problem.small else np.maximum(np.minimum(1.0, 100 * lengths), lengths / 10)
 
 
-def choose_scaling(problem: Problem, point: Point, units: Vector) -> Scaling:
+def choose_scaling(problem: Problem, point: Point, units: Vector | None = None) -> Scaling:
     """Makes the largest slope of each function 1."""
+    units = choose_units(problem, point) if units is None else units
     slopes = row_maxima(scaled(point.jacobian, np.ones(problem.m), units))
     # A row's gradient may be small by chance, so the distance to its limits has a say.
     slack = np.minimum(point.c - problem.cl, problem.cu - point.c)
@@ -72,17 +66,3 @@ def choose_scaling(problem: Problem, point: Point, units: Vector) -> Scaling:
     slope = largest(point.gradient * units)
     objective = 1 / slope if slope > 1e-200 else 1.0
     return Scaling(units, 1 / np.where(sizes > 0, sizes, 1.0), objective, problem.cl, problem.cu)
-
-
-def choose_units(problem: Problem, point: Point) -> Vector:
-    """A unit for each variable, from its value, its bounds and, in a small problem, its slopes."""
-    typical = problem.domain.typical
-    sizes = np.maximum(np.abs(point.x), typical)
-    if not problem.small:
-        # The values of a discretised function differ, but their units do not: only gross sizes are believed.
-        sizes = np.minimum(sizes, problem.domain.width)
-        return np.maximum(np.minimum(1.0, 100 * sizes), sizes / 10)
-    estimates = sizes_from_slopes(problem, point)
-    least = np.where(point.x == 0, sizes / SWAY, sizes)
-    sizes = np.where(estimates > 0, np.minimum(np.maximum(estimates, least), SWAY * sizes), sizes)
-    return np.minimum(sizes, problem.domain.width)

@@ -2,10 +2,13 @@
 
 A solver's loop has this shape::
 
-    while not monitor.judge(point, y).optimal:
+    while not monitor.judge(point, y, gain).optimal:
         ...  # take a step; if none makes progress and problem.sharpen(point) is False: return monitor.stalled()
         monitor.advance()
     return monitor.succeeded()
+
+The monitor raises ``Stop`` when a budget runs out, when the problem proves unbounded, and when the run has ceased to
+pay for its work.
 """
 
 from collections.abc import Callable
@@ -15,46 +18,20 @@ from typing import Any
 
 import numpy as np
 
-from optim_ext.linalg.arrays import Vector, largest, scattered
+from optim_ext.derivatives.noise import finds_noise
+from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.linalg.sparse import Backend
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status, Stop
-from optim_ext.verdict.optimality import OptimalityTest, Verdict
+from optim_ext.verdict.certificates import AT_LIMIT, Certificates, Verdict
+from optim_ext.verdict.rays import Rays
+from optim_ext.verdict.settings import Settings
 
-TOLERANCE = 1e-7
-LIMIT_FACTOR = 30.0  # the tolerance is this much looser at a point that no step can improve
-FEASIBILITY_TOLERANCE = 1e-8
-UNBOUNDED_FALL = 1e20  # times the objective's first scale
 NOISE_NOTE = "The accuracy is limited by noise in the functions."
-
-
-@dataclass(slots=True, eq=False, repr=False)
-class WarmStart:
-    """What an earlier run of the same shape knew."""
-
-    y: Vector
-    z: Vector
-    memory: dict[str, Any]  # empty if another method made it
-
-
-@dataclass(slots=True, eq=False, repr=False)
-class Settings:
-    """The options that all methods share."""
-
-    tolerance: float = TOLERANCE
-    is_tolerance_given: bool = False
-    limit_tolerance: float = LIMIT_FACTOR * TOLERANCE
-    feasibility_tolerance: float = FEASIBILITY_TOLERANCE
-    maxiter: float = 3000
-    deadline: float = np.inf
-    linear_solver: str = "auto"
-    warm: WarmStart | None = None
-    initial_radius: float | None = None
-    initial_penalty: float | None = None
-    initial_barrier: float | None = None
-    memory: int = 10  # pairs in a limited-memory model
-    max_backtracks: int = 30
+PATIENCE = 40  # iterations between two reviews of progress, and a quarter of the run's if that is more
+CRAWL = 1e-3  # the share of what seems to be left that must be gained from one review to the next
+LITTLE_LEFT = 1e-4  # of the gain made: with no more left, the run may stop where the caller's tolerances say
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -70,63 +47,100 @@ class Outcome:
 
 class Monitor:
     def __init__(self, problem: Problem, start: Point, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
+        self.problem, self.settings, self.start = problem, settings, start
         self.backend = Backend(settings.linear_solver)
         self.iterations = 0
         self.observe: Callable[[Outcome], None] = lambda iterate: None  # sees the start, then each iteration's iterate
         self.memory: dict[str, Any] = {}  # numbers and arrays that the solver leaves for a warm start
-        self._reported = -1
-        self.begin_at(start)
-
-    def begin_at(self, start: Point) -> None:
-        """Forgets every verdict so far. The counts and the budgets run on."""
-        problem, settings = self.problem, self.settings
-        self.test = OptimalityTest(problem, settings.tolerance, settings.feasibility_tolerance)
         unjudged = Verdict(False, not start.violation, np.inf, np.full(problem.n, np.nan), np.zeros(problem.m))
         self.latest = self.best = Outcome(start, unjudged)
-        self.start, self._blurred_in_a_row = start, 0
+        self._reported, self._last_fall = -1, np.inf
+        self._rays: Rays | None = None
 
-    def judge(self, point: Point, y: Vector) -> Verdict:
-        """Tests a differentiated iterate. If the error of its differences is in the way, they are made again."""
-        verdict = self.test.judge(point, y)
-        in_doubt = verdict.blurred or (verdict.optimal and self.problem.has_long_steps(point))
-        if in_doubt and self.problem.sharpen(point):
-            verdict, self._blurred_in_a_row = self.test.judge(point, y), 0
-        self._blurred_in_a_row = self._blurred_in_a_row + 1 if verdict.blurred else 0
-        if self._blurred_in_a_row >= 2:  # as sharp as they get, and the residual stays within their error
-            verdict = self.test.judge_at_limit(point, y, self.settings.limit_tolerance)
-        self._record(Outcome(point, verdict))
+    def begin_at(self, start: Point, most_iterations: float) -> None:
+        """Starts an attempt at a differentiated point. The counts, the budgets and the best point run on."""
+        if self._rays is None:
+            self.start, self._rays = start, Rays(self.problem, start)
+            self.certificates = Certificates(self.problem, self.settings, start)
+        self._began, self._next_review = self.iterations, self.iterations + PATIENCE
+        self._reviewed: Outcome | None = None
+        self._last_iteration = self.iterations + most_iterations
+        self._least_violation, self._least_error = np.inf, np.inf
+
+    def note(self, point: Point, y: Vector, residual: Vector, z: Vector | float) -> Verdict:
+        """Records an iterate that its method makes no claim for."""
+        self.certificates.move_to(point)
+        return self._record(point, Verdict(False, self.certificates.is_feasible(point), np.inf, residual, y, z))
+
+    def judge(self, point: Point, y: Vector, gain: float = np.inf, gap: float = 0.0) -> Verdict:
+        """Tests a differentiated iterate, where a model with measured curvature predicts this gain.
+
+        Forward differences are biased, so before a scalar objective passes on them they are made again, centrally.
+        """
+        problem, certificates = self.problem, self.certificates
+        certificates.move_to(point)
+        verdict = certificates.judge(y, gain, gap)
+        if verdict.optimal and problem.norm is None and problem.sharpen(point):
+            verdict = certificates.judge(y, np.inf, 0.0)
+        self._record(point, verdict)
+        verdict.optimal = verdict.optimal or self.suits_caller(verdict.gain)
+        if not verdict.optimal:
+            self.check_budgets()
         return verdict
+
+    def certify(self, gain: float, scale: float) -> bool:
+        """Tests the latest noted iterate by the gain of a model that has stood its challenge."""
+        verdict = self.latest.verdict
+        verdict.gain = gain
+        verdict.optimal = self.certificates.accepts(verdict.y, gain, scale) and verdict.feasible
+        return verdict.optimal
+
+    def suits_caller(self, gain: float) -> bool:
+        """Whether SciPy's method would stop at the latest iterate by the caller's tolerances, with little to gain."""
+        settings, point, verdict = self.settings, self.latest.point, self.latest.verdict
+        if not ((settings.callers_gtol or settings.callers_ftol) and gain <= LITTLE_LEFT * (self.start.f - point.f)):
+            return False
+        is_level = max(abs(self._last_fall), gain) <= settings.callers_ftol * max(
+            abs(point.f), self.problem.norm is None
+        )
+        return verdict.feasible and (is_level or largest(verdict.residual + verdict.z) <= settings.callers_gtol)
+
+    def check_budgets(self) -> None:
+        """Raises ``Stop`` if there is to be no further iteration."""
+        if self.iterations >= self.settings.maxiter:
+            raise Stop(Status.MAX_ITERATIONS)
+        if perf_counter() > self.settings.deadline:
+            raise Stop(Status.MAX_TIME)
+        if self.iterations >= self._next_review:
+            self._review()
 
     def advance(self) -> None:
         """Counts an iteration. The iterate that it found is reported when it is judged."""
         self.iterations += 1
 
-    def seems_unbounded(self) -> bool:
-        """Whether the latest iterate is feasible, and lower than the start by more than any model could mean."""
-        point, start = self.latest.point, self.start
-        if not point.f < start.f - 1e6 * abs(start.f):
-            return False
-        sizes = np.maximum(np.abs(start.x), 1.0)
-        far = largest(point.x / sizes) > 1e10
-        first_scale = largest(start.gradient * sizes) or abs(start.f) or 1.0
-        fallen = start.f - point.f > (1e10 if far else UNBOUNDED_FALL) * first_scale
-        if not (fallen and largest(point.x / sizes) > 10):
-            return False
-        # So far out, rounding alone violates a linear row.
-        rounding = 1e-10 * self.problem.is_linear * np.abs(point.jacobian @ (point.x * scattered(point.x.size)))
-        return self.latest.verdict.feasible or bool((np.abs(self.problem.excess(point.c)) <= rounding).all())
+    def has_gained(self, before: Outcome, after: Outcome, share: float = AT_LIMIT) -> bool:
+        """The rule of progress: whether the merit function has fallen by enough to pay for more work."""
+        y, old, new = np.abs(after.verdict.y), before.point, after.point
+        fall = old.f - new.f + float(y.dot(old.violations - new.violations))
+        return fall > share * self.certificates.scale(after.verdict.y) + self.problem.noise(new, y)
 
-    def succeeded(self) -> Outcome:
+    def succeeded(self, note: str = "") -> Outcome:
         assert self.latest.verdict.optimal
-        note = NOISE_NOTE if self.latest.verdict.noisy or self._blurred_in_a_row else ""
-        return Outcome(self.latest.point, self.latest.verdict, Status.SUCCESS, note)
+        point, verdict = self.latest.point, self.latest.verdict
+        is_noisy = verdict.noisy or (
+            (point.errors or self.problem.measured_noise is not None)
+            and self.problem.noise(point, verdict.y) > AT_LIMIT**1.5 * self.certificates.ceiling()
+        )
+        return Outcome(point, verdict, Status.SUCCESS, note or (NOISE_NOTE if is_noisy else ""))
 
     def passes_at_limit(self) -> bool:
-        """Judges the latest iterate again, as one that no step can improve. This costs about ten evaluations."""
-        point, y = self.latest.point, self.latest.verdict.y
-        self.latest = Outcome(point, self.test.judge_at_limit(point, y, self.settings.limit_tolerance))
-        return self.latest.verdict.optimal
+        """Judges the latest iterate again, as one that no step can improve. This may cost about ten evaluations."""
+        point, verdict = self.latest.point, self.certificates.judge_at_limit(self.latest.verdict)
+        if not verdict.optimal and self.problem.measured_noise is None:
+            finds_noise(self.problem, point, verdict.y)
+            verdict = self.certificates.judge_at_limit(verdict)
+        self.latest = Outcome(point, verdict)
+        return verdict.optimal
 
     def stalled(self, note: str = "") -> Outcome:
         """The end of a run that can make no more progress: a success only if the latest iterate passes the test."""
@@ -138,7 +152,7 @@ class Monitor:
 
     def stopped(self, status: Status) -> Outcome:
         """The end of a run that was cut short. A callback that stops it gets the iterate that it has just seen."""
-        if status is Status.CALLBACK:
+        if status in (Status.CALLBACK, Status.UNBOUNDED):
             return Outcome(self.latest.point, self.latest.verdict, status)
         return self.failed(status)
 
@@ -147,39 +161,51 @@ class Monitor:
         point, problem = self.start, self.problem
         if not any(function.is_differenced for function in problem.functions):
             problem.differentiate(point)
-        excess = problem.excess(point.c)
-        feasible = bool((np.abs(excess) <= self.settings.feasibility_tolerance * np.maximum(np.abs(point.c), 1)).all())
-        self.latest = Outcome(point, Verdict(feasible, feasible, 0.0, np.zeros(0), np.zeros(problem.m)))
-        outcome = self.succeeded() if feasible else self.infeasible(excess)
+        feasible = bool(
+            (point.violations <= self.settings.feasibility_tolerance * np.maximum(np.abs(point.c), 1)).all()
+        )
+        self.latest = Outcome(point, Verdict(feasible, feasible, 0.0, np.zeros(0), np.zeros(problem.m)), Status.SUCCESS)
+        outcome = self.latest if feasible else self.infeasible(point.violations)
         outcome.note = f"All independent variables were fixed by bounds. {outcome.note}"  # SciPy's words
         return outcome
 
     def infeasible(self, weights: Vector) -> Outcome:
         """The end at the latest iterate, where rows with these weights pull against each other or the bounds."""
-        sizes = np.abs(weights)
+        sizes, x, domain = np.abs(weights), self.latest.point.x, self.problem.domain
         rows = np.flatnonzero(sizes > 1e-4 * sizes.max())
         names = [self.problem.row_name(row) for row in sorted(rows[np.argsort(-sizes[rows], kind="stable")[:8]])]
         more = f" and {rows.size - len(names)} more" if rows.size > len(names) else ""
-        bounded = (
-            (self.latest.point.x - self.problem.xl < 1e-6) | (self.problem.xu - self.latest.point.x < 1e-6)
-        ).any()
+        bounded = (np.minimum(x - domain.lower, domain.upper - x) < 1e-6 * domain.sizes(x)).any()
         note = f"In conflict{', within the bounds' if bounded else ''}: {', '.join(names)}{more}."
         return Outcome(self.latest.point, self.latest.verdict, Status.INFEASIBLE, note, {"conflicting_rows": rows})
 
-    def _record(self, outcome: Outcome) -> None:
-        self.latest = outcome
-        if outcome.point is self.best.point or _rank(outcome) <= _rank(self.best):
+    def _record(self, point: Point, verdict: Verdict) -> Verdict:
+        last, best = self.latest, self.best
+        self.latest = outcome = Outcome(point, verdict)
+        # Feasible points come first, by their value; then the others, by their violation.
+        if best.verdict.feasible:
+            is_better = verdict.feasible and point.f <= best.point.f
+        else:
+            is_better = verdict.feasible or point.violation <= best.point.violation
+        if is_better or point is best.point:
             self.best = outcome
         if self._reported < self.iterations:
-            self._reported = self.iterations
+            self._reported, self._last_fall = self.iterations, last.point.f - point.f
             self.observe(outcome)
-        if not outcome.verdict.optimal:
-            if self.iterations >= self.settings.maxiter:
-                raise Stop(Status.MAX_ITERATIONS)
-            if perf_counter() > self.settings.deadline:
-                raise Stop(Status.MAX_TIME)
+            assert self._rays is not None
+            if self._rays.shows_unbounded(point, verdict.feasible):
+                raise Stop(Status.UNBOUNDED)
+        return verdict
 
-
-def _rank(outcome: Outcome) -> tuple[float, float]:
-    """Feasible points come first, by their value; then the others, by their violation."""
-    return (0.0 if outcome.verdict.feasible else outcome.point.violation), outcome.point.f
+    def _review(self) -> None:
+        """Ends an attempt that has lowered neither its merit, its violation nor its error since the last review."""
+        latest, before = self.latest, self._reviewed
+        violation, error = 0.0 if latest.verdict.feasible else latest.point.violation, latest.verdict.error
+        is_closer = 0 < violation < self._least_violation / 2 or error < self._least_error / 2
+        share = max(CRAWL * min(error, 1.0), AT_LIMIT) if error < np.inf else AT_LIMIT
+        is_paid = before is None or is_closer or self.has_gained(before, latest, share)
+        if self.iterations >= self._last_iteration or not is_paid:
+            raise Stop(Status.STALLED)
+        self._least_violation, self._least_error = min(self._least_violation, violation), min(self._least_error, error)
+        self._reviewed = latest
+        self._next_review = self.iterations + max(PATIENCE, (self.iterations - self._began) // 4)

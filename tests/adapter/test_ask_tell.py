@@ -46,7 +46,7 @@ def test_derivatives_can_be_told():
     batches = drive(run, lambda x: (rosen(x), rosen_der(x)))
     direct = optim_ext.trust_sqp(lambda x: (rosen(x), rosen_der(x)), START, jac=True)
     assert_array_equal(run.result.x, direct.x)
-    assert len(batches) == direct.nfev
+    assert 0.9 * direct.nfev <= len(batches) <= direct.nfev  # a point that is wanted again is not asked again
 
 
 def test_constraints_in_python():

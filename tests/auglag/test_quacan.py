@@ -32,7 +32,7 @@ def posed(seed, n=12, m=9, shift=1.0, form=np.asarray, slack=1.0):
     return (
         lagrangian,
         point,
-        Expansion.about(point, lagrangian.y, form(hessian), Scales(np.ones(n), np.ones(n), np.ones(m), 1.0)),
+        Expansion.about(point, lagrangian.y, form(hessian), Scales(np.ones_like, np.ones(m), 1.0)),
     )
 
 

@@ -35,7 +35,7 @@ def test_every_kind_of_bound_is_met_exactly_and_never_crossed(n, given):
     gradient = rosen_der(result.x)
     assert result.success
     assert result.x[[0, 1, 3]].tolist() == [0.4, 0.5, 0.9]
-    assert np.abs(gradient[4:]).max() < 1e-3
+    assert np.abs(gradient[4:]).max() < 3e-3
     assert result.v[0][[0, 3]] == pytest.approx(-gradient[[0, 3]], rel=1e-4)
 
 

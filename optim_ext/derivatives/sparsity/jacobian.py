@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from optim_ext.derivatives.differences import COMPLEX_STEP, VISIBLE, Differencer, step_factors
+from optim_ext.derivatives.differences import COMPLEX_STEP, Differencer, step_factors
 from optim_ext.derivatives.sparsity.colouring import Colouring
 from optim_ext.derivatives.sparsity.jacobian_pattern import JacobianPattern
 from optim_ext.derivatives.sparsity.probes import (
@@ -25,7 +25,6 @@ from optim_ext.linalg.arrays import (
     Vector,
     absolute,
     is_finite,
-    row_indices,
     scattered,
 )
 from optim_ext.problem.domain import Domain
@@ -47,7 +46,7 @@ class SparseDifferencer(Differencer):
 
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
         self.pattern.release_curved(x, values)
-        steps = self._steps(x)
+        steps = self._steps(x, values, self.domain.sizes(x))
         jacobian, error = self._by_colours(x, values, steps)
         if not is_finite(jacobian) and self.domain.guards:
             x, values = self._clear_of_guards(x, values, steps)
@@ -86,11 +85,8 @@ class SparseDifferencer(Differencer):
         else:
             slopes, _, steps[columns] = self._derivatives(x, values, columns, steps[columns])
         jacobian = self.pattern.matrix(slopes.ravel())
-        terms = np.abs(values) + absolute(jacobian) @ np.abs(x)
-        if self._blind is not None:
-            visible = np.abs(jacobian.data) * steps[jacobian.indices] > VISIBLE * terms[row_indices(jacobian)]
-            self._blind = self._blind & (np.bincount(jacobian.indices[visible], minlength=x.size) == 0)
-        return jacobian, self._error(terms, steps)
+        sizes = absolute(jacobian)
+        return jacobian, self._error(np.abs(values) + sizes @ np.abs(x), sizes @ self.domain.sizes(x), steps)
 
     def _changes(self, x: Vector, values: Vector, columns: Indices, offsets: Vector) -> tuple[Vector, Dense]:
         """``columns`` names a variable once for each of its entries."""

@@ -1,0 +1,174 @@
+"""Measures the Lagrangian's curvature on the spot, along the directions that the active limits leave free.
+
+A quasi-Newton model overrates the curvature of directions that it has not explored, and so predicts no gain there.
+No success rests on one until it has been challenged by this measurement. The directions are the model's own, each with
+unit curvature in it, so the better the model is, the better conditioned is what must be measured.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from optim_ext.derivatives.hessians import Hessians
+from optim_ext.linalg.arrays import EPS, TINY, Dense, Vector, largest, scattered
+from optim_ext.linalg.cg import conjugate_gradients
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
+
+# How far a probe bends the Lagrangian, as a share of its scale and as a multiple of its noise.
+GRADIENT_BEND, VALUE_BEND, ABOVE_NOISE = 1e-9, 1e-6, 1e4
+MOST_BEND = 0.1  # of the scale, however noisy the functions are
+RESOLVED = 1e4 * EPS  # times |x|: the shortest move
+MOST_ROUNDS, MOST_GROWTH, BAND = (
+    6,
+    1e3,
+    100.0,
+)  # in the search for a distance, which ends within this factor of the bend
+FEW_PRODUCTS = 5  # for a large problem
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class Measured:
+    basis: Dense  # orthonormal combinations of the directions, as columns
+    hessian: Dense  # along those
+    error: float  # of the Hessian, relative to its diagonal
+    slopes: Vector | None = None  # central differences along the basis, if the Hessian came from values
+
+
+def measured_gain(hessians: Hessians, point: Point, y: Vector, inverse: Callable[[Vector], Vector]) -> float:
+    """For a large problem: the gain that a few steps of conjugate gradients find, with a model's ``inverse``."""
+    hessian, residual = hessians.operator(point, y), point.lagrangian_gradient(y)
+    run = conjugate_gradients(lambda v: np.array(hessian @ v), -residual, 0.1, FEW_PRODUCTS, inverse)
+    return np.inf if run.flat_direction is not None and not run.iterations else -float(residual @ run.solution) / 2
+
+
+class Challenge:
+    """One measurement about ``point``, where the objective has this ``scale``."""
+
+    def __init__(self, problem: Problem, point: Point, y: Vector, scale: float) -> None:
+        self._problem, self._domain, self._point, self._y = problem, problem.domain, point, y
+        self._lengths = problem.domain.sizes(point.x)
+        self._noise = problem.noise(point, y) + (float(np.abs(y).dot(problem.row_noise(point))) if y.size else 0.0)
+        self._from_values = any(np.count_nonzero(problem.weights_of(k, point, y)) for k in point.errors)
+        if self._from_values:
+            noisy = min(ABOVE_NOISE * self._noise, max(MOST_BEND * scale, ABOVE_NOISE**0.5 * self._noise))
+            self._bend = max(VALUE_BEND * scale, noisy, TINY)
+        else:
+            self._bend = max(GRADIENT_BEND * scale, self._noise, TINY)
+        self._shortest = RESOLVED * max(
+            largest((point.x / self._lengths)[self._lengths > RESOLVED * np.abs(point.x)]), 1.0
+        )
+
+    def along(self, directions: Dense, slopes: Vector, most_gradients: int) -> Measured | None:
+        """The Hessian along all the directions if that costs no more, else in the Krylov space of their slopes.
+
+        None if the functions are not finite there.
+        """
+        count, cost = slopes.size, self._point.x.size * most_gradients
+        if self._from_values and count * (count + 3) <= 2 * cost:
+            return self._by_values(directions)
+        is_whole = count <= most_gradients
+        basis = np.eye(count) if is_whole else np.zeros((most_gradients, count))
+        products, vector = np.zeros(basis.shape), slopes
+        for j in range(len(basis)):
+            if not is_whole:
+                basis[j] = _orthonormal(vector, basis[:j])
+            products[j] = vector = self._product(directions.dot(basis[j])).dot(directions)
+        hessian = products.dot(basis.T)
+        if not largest(hessian) < np.inf:
+            return None
+        sizes = np.sqrt(
+            np.abs(hessian.diagonal()) + self._bend / self._first_distances(directions.dot(basis.T))[1] ** 2
+        )
+        error = min(largest((hessian - hessian.T) / sizes / sizes[:, None]), 1.0)
+        return Measured(basis.T, (hessian + hessian.T) / 2, error + EPS**0.5)
+
+    def _first_distances(self, directions: Dense) -> tuple[Vector, Vector]:
+        """For each direction, the multiple that the model says would give the bend; and that which is one length."""
+        whole = 1 / np.abs(directions.T / self._lengths).max(axis=-1)
+        return np.maximum(np.minimum((2 * self._bend) ** 0.5, MOST_BEND * whole), self._shortest * whole), whole
+
+    def _product(self, direction: Vector) -> Vector:
+        """The Hessian times a direction. What would leave the bounds is differenced backwards."""
+        x, domain = self._point.x, self._domain
+        distance = float(self._first_distances(direction)[0])
+        if domain.is_bounded:
+            distance = (
+                min(distance, 0.5 / largest(direction / domain.width))
+                if largest(direction / domain.width)
+                else distance
+            )
+            blocked = domain.clip(x + distance * direction) != x + distance * direction
+            if np.count_nonzero(blocked):
+                backwards = self._change(x - distance * direction * blocked)
+                return (self._change(x + distance * direction * ~blocked) - backwards) / distance
+        return self._change(x + distance * direction) / distance
+
+    def _change(self, x: Vector) -> Vector:
+        """Of the Lagrangian's gradient, from the point to ``x``."""
+        problem, point, change = self._problem, self._point, np.zeros(x.size)
+        for k, function in enumerate(problem.functions):
+            weights = problem.weights_of(k, point, self._y)
+            if not function.is_linear and np.count_nonzero(weights):
+                change += weights.dot(problem.jacobian_of(k, x) - point.blocks[k])
+        return change
+
+    def _by_values(self, directions: Dense) -> Measured | None:
+        """Second differences, over distances that are adjusted until each direction gives about the same bend."""
+        point, domain, count = self._point, self._domain, directions.shape[1]
+        distances, whole = self._first_distances(directions)
+        longest = 1 / (np.abs(directions.T) / np.minimum(np.maximum(self._lengths, 1.0), domain.width / 4)).max(axis=1)
+        distances, shortest = np.minimum(distances, longest), self._shortest * whole
+        hessian, ups, slopes = np.zeros((count, count)), np.zeros(count), np.zeros(count)
+        centre = point
+        for j, direction in enumerate(directions.T):
+            for _ in range(MOST_ROUNDS):
+                move = distances[j] * direction
+                centre = self._inside(point.x, np.abs(move))
+                ups[j], down = self._rise(centre, move), self._rise(centre, -move)
+                hessian[j, j], slopes[j] = ups[j] + down, (ups[j] - down) / 2
+                bend = abs(hessian[j, j]) / 2
+                factor = min((self._bend / (bend + TINY)) ** 0.5, MOST_GROWTH) if bend < np.inf else 1 / BAND
+                wanted = min(max(factor * distances[j], shortest[j]), longest[j])
+                if BAND**-0.5 <= wanted / distances[j] <= BAND**0.5:
+                    break
+                distances[j] = wanted
+            distances[j] = largest(move) / largest(direction)
+            if centre is not point:  # the slope there is not the slope here
+                slopes[j], ups[j] = np.nan, np.nan
+        moves = (directions * distances).T
+        centre = self._inside(point.x, 2 * np.abs(moves).max(axis=0)) if count > 1 else point
+        if centre is not point:
+            ups = np.array([self._rise(centre, move) for move in moves])
+        for j in range(count):
+            for i in range(j):
+                hessian[i, j] = hessian[j, i] = self._rise(centre, moves[i] + moves[j]) - ups[i] - ups[j]
+        if not largest(hessian) < np.inf:
+            return None
+        hessian[np.abs(hessian) <= self._noise] = 0.0
+        error = max(self._noise / self._bend, 0.1 * VALUE_BEND**0.5)
+        return Measured(np.eye(count), hessian / distances / distances[:, None], error, slopes / distances)
+
+    def _inside(self, x: Vector, reach: Vector) -> Point:
+        """The point itself, or the nearest from which the variables can move this far either way."""
+        domain = self._domain
+        if not domain.is_bounded:
+            return self._point
+        inside = np.minimum(np.maximum(x, domain.lower + reach), domain.upper - reach)
+        return self._problem.evaluate(inside) if np.count_nonzero(inside != x) else self._point
+
+    def _rise(self, centre: Point, move: Vector) -> float:
+        probe = self._problem.evaluate(centre.x + move)
+        return probe.f - centre.f + (float(self._y.dot(probe.c - centre.c)) if self._y.size else 0.0)
+
+
+def _orthonormal(vector: Vector, rows: Dense) -> Vector:
+    """The next Lanczos vector; or any other, if the last product has added nothing."""
+    for candidate in (vector, scattered(vector.size, len(rows))):
+        candidate = candidate / (largest(candidate) + TINY)
+        for _ in range(2):
+            candidate = candidate - rows.dot(candidate).dot(rows)
+        if (size := float(candidate.dot(candidate)) ** 0.5) > EPS**0.5:
+            break
+    return candidate / size
