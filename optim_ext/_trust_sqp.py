@@ -11,7 +11,7 @@ from optim_ext.adapter.run import Method, custom_method, run
 
 __all__ = ["trust_sqp"]
 
-_METHOD = Method("trust_sqp", sqp.solve, {"qp_solver": one_of(*sqp.QP_SOLVERS)})
+_METHOD = Method("trust_sqp", sqp.solve, {"qp_solver": one_of(*sqp.QP_SOLVERS), "merit": one_of(*sqp.MERITS)})
 
 
 @custom_method
@@ -42,6 +42,9 @@ def trust_sqp(
         qp_solver : {"auto", "primal-dual", "o3d"}
             How the subproblems are solved. The default uses an active-set method on small problems, and the
             primal-dual interior-point method on large ones and wherever the first fails.
+        merit : {"auto", "least-squares"}
+            What judges the steps: an augmented Lagrangian, or the merit function of Boggs, Kearsley and Tolle. With
+            ``qp_solver="o3d"`` the second makes their method (``docs/paper-method.md``).
 
     Returns
     -------

@@ -13,7 +13,9 @@ from optim_ext.qp.primal_dual import pushed_inside
 from optim_ext.qp.program import QuadraticProgram
 from optim_ext.sqp.barrier_steps import BarrierSteps, push_for
 from optim_ext.sqp.curvature import Curvature
-from optim_ext.sqp.exact_steps import O3DSteps
+from optim_ext.sqp.least_squares_merit import LeastSquaresMerit
+from optim_ext.sqp.merit import AugmentedLagrangian, Merit
+from optim_ext.sqp.o3d_steps import O3DSteps
 from optim_ext.sqp.restoration import Restoration, Restored
 from optim_ext.sqp.saddle import negative_curvature
 from optim_ext.sqp.scaling import Scaling, choose_scaling, choose_units
@@ -30,10 +32,13 @@ OUTGROWN = 1e3  # a scaled variable, or a row's scaled slope, of this size calls
 
 
 class Descent:
-    """One run of the method, with one solver for the subproblems."""
+    """One run of the method, with one solver for the subproblems and one merit function."""
 
-    def __init__(self, monitor: Monitor, hessians: Hessians, qp_solver: str, point: Point, y: Vector) -> None:
+    def __init__(
+        self, monitor: Monitor, hessians: Hessians, qp_solver: str, merit: str, point: Point, y: Vector
+    ) -> None:
         self.monitor, self.problem, self.hessians, self.qp_solver = monitor, monitor.problem, hessians, qp_solver
+        self.merit = merit
         self.point, self.y = point, y  # in the user's units
         self._system = KKTSystem(monitor.backend)
         self._is_linear = np.count_nonzero(self.problem.is_linear) == self.problem.m
@@ -81,9 +86,7 @@ class Descent:
         # The first tube is as wide as the rows' change over a step of half a unit in every variable.
         jacobian = scaled(self.point.jacobian, self.scaling.rows, units)
         tube = 0.3 * max(float((jacobian * jacobian).sum()), problem.m) ** 0.5
-        self.search = Search(
-            problem, self.scaling, radius, tube, settings.initial_penalty or 1.0, settings.max_backtracks
-        )
+        self.search = Search(problem, self.scaling, radius, tube, self._new_merit(), settings.max_backtracks)
         self.steps = self._new_steps(mu)
 
     def _take_step(self, verdict: Verdict) -> bool:
@@ -188,10 +191,16 @@ class Descent:
         self.monitor.advance()
         return True
 
+    def _new_merit(self) -> Merit:
+        penalty = self.monitor.settings.initial_penalty or 1.0
+        if self.merit == "least-squares" and self.problem.m:
+            return LeastSquaresMerit(self.problem, self.scaling, KKTSystem(self.monitor.backend), penalty)
+        return AugmentedLagrangian(penalty)
+
     def _new_steps(self, mu: float) -> Steps:
         problem, y = self.problem, self.scaling.scaled_multipliers(self.y)
         if self.qp_solver == "o3d":
-            return O3DSteps(self.monitor.backend, y, self._system, problem.small)
+            return O3DSteps(self.monitor.backend, y, self._system)
         # More inner steps save evaluations, and cost factorisations.
         most_inner = 1 if self.hessians.is_exact and not problem.small else 4
         return BarrierSteps(self._system, self.curvature, mu, y, problem.keep_feasible, most_inner)

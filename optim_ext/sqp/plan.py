@@ -17,25 +17,26 @@ from optim_ext.verdict.attempts import persist
 from optim_ext.verdict.monitor import Monitor, Outcome
 
 QP_SOLVERS = ("auto", "primal-dual", "o3d")
+MERITS = ("auto", "least-squares")
 
 
-def solve(problem: Problem, start: Point, monitor: Monitor, qp_solver: str = "auto") -> Outcome:
+def solve(problem: Problem, start: Point, monitor: Monitor, qp_solver: str = "auto", merit: str = "auto") -> Outcome:
     # A barrier keeps the iterates off the limits that may not be crossed.
-    is_small = qp_solver == "auto" and problem.small and not problem.domain.guards
+    is_small = qp_solver == merit == "auto" and problem.small and not problem.domain.guards
     if not is_small or are_in_doubt(problem, start):
         measure_lengths(problem, start)
-    descend = partial(_descend, monitor, "primal-dual" if qp_solver == "auto" else qp_solver)
+    descend = partial(_descend, monitor, "primal-dual" if qp_solver == "auto" else qp_solver, merit)
     if is_small:
         return persist(monitor, partial(_small_path, monitor), descend if problem.m else None)
     return persist(monitor, descend)
 
 
-def _descend(monitor: Monitor, qp_solver: str, start: Point) -> Outcome:
+def _descend(monitor: Monitor, qp_solver: str, merit: str, start: Point) -> Outcome:
     problem, warm = monitor.problem, monitor.settings.warm
     # An attempt that carries on from the best point has its multipliers.
     is_resumed = start.x is monitor.best.point.x and start.x is not monitor.start.x
     y = warm.y if warm else monitor.best.verdict.y if is_resumed else np.zeros(problem.m)
-    descent = Descent(monitor, Hessians(problem), qp_solver, start, y)
+    descent = Descent(monitor, Hessians(problem), qp_solver, merit, start, y)
     return descent.run(bool(warm) or is_resumed, warm.memory if warm and "units" in warm.memory else {})
 
 

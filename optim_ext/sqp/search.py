@@ -11,7 +11,7 @@ import numpy as np
 from optim_ext.linalg.arrays import EPS, TINY, Vector, largest
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
-from optim_ext.sqp.merit import AugmentedLagrangian, Merit
+from optim_ext.sqp.merit import Merit
 from optim_ext.sqp.scaling import Scaling
 from optim_ext.sqp.step import Step, Steps
 
@@ -49,11 +49,10 @@ class Trial:
 
 class Search:
     def __init__(
-        self, problem: Problem, scaling: Scaling, radius: float, tube: float, penalty: float, most_trials: int
+        self, problem: Problem, scaling: Scaling, radius: float, tube: float, merit: Merit, most_trials: int
     ) -> None:
         self._problem, self._scaling, self._most_trials = problem, scaling, most_trials
-        self.radius = radius
-        self._merit: Merit = AugmentedLagrangian(penalty)
+        self.radius, self._merit = radius, merit
         self.tube, self._first_tube = np.inf, tube  # the first step may widen it
         self.untested = 0  # steps in a row whose effect was lost in the noise
         self._last: tuple[Trial, Forecast] | None = None

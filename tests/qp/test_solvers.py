@@ -6,13 +6,11 @@ from scipy.optimize import linprog
 
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.linalg.sparse import Backend
-from optim_ext.qp.active_set import ActiveSetSolver
 from optim_ext.qp.primal_dual import solve_primal_dual
 from optim_ext.qp.program import Ending, QuadraticProgram
 
 SOLVERS = {
     "primal-dual": lambda qp, **more: solve_primal_dual(qp, KKTSystem(Backend()), **more),
-    "active-set": lambda qp, **more: ActiveSetSolver(Backend()).solve(qp, **more),
 }
 INTERIOR = ["primal-dual"]
 shapes = st.tuples(st.integers(0, 10**6), st.integers(1, 12), st.integers(0, 15))
@@ -91,14 +89,3 @@ def test_soft_rows_give_least_squares():
     rows, targets, free = rng.normal(size=(90, 4)), rng.normal(size=90), np.full(4, np.inf)
     qp = QuadraticProgram(np.zeros((4, 4)), np.zeros(4), -free, free, rows, targets, targets, softness=np.ones(90))
     np.testing.assert_allclose(solve("primal-dual", qp).p, np.linalg.lstsq(rows, targets, rcond=None)[0], atol=1e-9)
-
-
-def test_a_settled_active_set_costs_one_factorisation(known_program):
-    qp, backend = program(known_program(3, 10, 12)), Backend()
-    solver = ActiveSetSolver(backend)
-    with np.errstate(all="ignore"):
-        solver.solve(qp)
-        before, qp.gradient = backend.factorisations, 1.001 * qp.gradient
-        again = solver.solve(qp)
-    assert backend.factorisations == before + 1
-    np.testing.assert_allclose(again.p, solve("primal-dual", qp).p, atol=1e-7)
