@@ -13,6 +13,7 @@ import numpy as np
 
 from optim_ext.derivatives.sparsity.probes import outputs_at, uneven_steps
 from optim_ext.linalg.arrays import EPS, Dense, Indices, Matrix, Vector, absolute, is_operator, scattered
+from optim_ext.problem.derivative_check import WrongEntry
 from optim_ext.problem.problem import Problem
 
 LONGEST_STEP = 1e-2  # relative to each variable
@@ -20,19 +21,6 @@ RUNGS = 10.0 ** -np.arange(7)
 SAFETY = 10.0  # times the estimated error
 FEW_CANDIDATES = 200  # up to this many are tried one by one, since in a group a small error can hide behind the rest
 BLAMED_ERROR = 1e-4
-
-
-@dataclass(frozen=True)
-class WrongEntry:
-    function: str  # "fun" or "constraints[i]"
-    derivative: str  # "jac" or "hess"
-    index: tuple[int, ...]  # the output, if the function has several; then one variable for "jac" and two for "hess"
-    supplied: float
-    estimated: float
-
-    def __str__(self) -> str:
-        name = self.derivative if self.function == "fun" else f"{self.function}.{self.derivative}"
-        return f"{name}{list(self.index)} is {self.supplied:.6g}, but differences give {self.estimated:.6g}"
 
 
 @dataclass(frozen=True)

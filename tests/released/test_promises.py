@@ -128,7 +128,6 @@ def test_a_curve_fit_loads_and_agrees_with_todays():
     assert stored[2].keys() <= fresh[2].keys() and stored[4] == fresh[4]
 
 
-@pytest.mark.xfail(reason="WrongEntry has moved", raises=ModuleNotFoundError)
 def test_a_report_on_derivatives_loads():
     stored = load("check_derivatives")
     assert not stored.ok and "2 wrong entries" in repr(stored)
