@@ -1,5 +1,6 @@
 """Wraps the user's callables, with their derivatives in any of SciPy's forms, as ``Function`` objects."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import isfinite
@@ -153,25 +154,27 @@ class Objective:
         return LinearOperator((x.size, x.size), lambda v: weights[0] * product(x, v.ravel()), dtype=float)
 
     def _split_pairs(self, check_jacobian: Callable[[Any], Matrix]) -> None:
-        """``fun`` returns its gradient too. The last one is kept, so that asking for it costs no call."""
+        """``fun`` returns its gradient too. The last two are kept, since a line search may go back one trial."""
         value, check_value = self._value, self._value.convert
-        last_jacobian = None
+        recent: deque[tuple[bytes | None, Matrix | None]] = deque([(None, None)] * 2, maxlen=2)
 
         def split(result: Any) -> Vector:
-            nonlocal last_jacobian
             try:
                 first, second = result[0], result[1]  # as in SciPy, whatever follows them is ignored
             except (TypeError, LookupError):
                 raise TypeError("with jac=True, fun must return a pair: its value and its gradient") from None
             outputs = check_value(first)
-            is_finite = isfinite(outputs[0]) if outputs.size == 1 else np.isfinite(outputs).all()
-            last_jacobian = check_jacobian(second) if is_finite else None
+            if value.last_point is not None:
+                is_finite = isfinite(outputs[0]) if outputs.size == 1 else np.isfinite(outputs).all()
+                recent.appendleft((value.last_point.tobytes(), check_jacobian(second) if is_finite else None))
             return outputs
 
         def jacobian(x: Vector) -> Matrix:
             self._jacobians += 1
-            if value.last_point is None or x.tobytes() != value.last_point.tobytes():
+            wanted = x.tobytes()
+            if recent[0][0] != wanted and recent[1][0] != wanted:
                 value(x)
-            return np.full((self.function.size, x.size), np.nan) if last_jacobian is None else last_jacobian
+            found = recent[0 if recent[0][0] == wanted else 1][1]
+            return np.full((self.function.size, x.size), np.nan) if found is None else found
 
         value.convert, self.function.jacobian = split, jacobian

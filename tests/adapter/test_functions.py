@@ -7,6 +7,8 @@ import pytest
 from scipy.optimize import minimize
 
 import optim_ext
+from optim_ext.adapter.functions import Objective, Wrapping
+from optim_ext.problem.calls import Session
 
 Evaluation = collections.namedtuple("Evaluation", "value gradient notes")
 
@@ -51,3 +53,13 @@ def test_scipys_private_wrapper_may_change():
 
     wrapper = MemoizeJac()
     assert optim_ext.trust_sqp(wrapper, [0.0], jac=wrapper.derivative).x == pytest.approx([2])
+
+
+def test_the_gradients_at_the_last_two_points_cost_no_call():
+    objective = Objective(Wrapping(1, Session(), True), lambda x: (x[0] ** 2, 2 * x), (), True, None, None)
+    first, second, third = np.array([[1.0], [2.0], [3.0]])
+    for point in (first, second, third):
+        objective.function(point)
+    assert [objective.function.jacobian(point).item() for point in (second, third)] == [4, 6]
+    assert objective.evaluations == 3
+    assert (objective.function.jacobian(first).item(), objective.evaluations) == (2, 4)

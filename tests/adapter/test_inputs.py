@@ -147,7 +147,7 @@ def test_a_function_that_returns_its_gradient_is_counted_truly(direct):
 
     result = trust_sqp(pair, [0, 0], jac=True) if direct else solve(pair, jac=True)
     assert_reaches(result, CENTRE)
-    assert result.nfev == len(points) == len(set(points))
+    assert result.nfev == len(points) == len(set(points[:-1])) + 1  # the last call may go back to the result
 
 
 @pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, sp.csr_matrix, sp.dia_array, aslinearoperator])
