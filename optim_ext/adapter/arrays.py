@@ -24,9 +24,15 @@ def real_array(value: Any, what: str) -> Dense:
     raise TypeError(f"{what} must be real numbers, not {'complex ones' if array.dtype.kind == 'c' else 'text'}")
 
 
-def finite_vector(value: Any, what: str) -> Vector:
+def real_vector(value: Any, what: str) -> Vector:
     vector = np.atleast_1d(real_array(value, what))
-    if vector.ndim != 1 or not vector.size:
+    if vector.ndim != 1:
+        raise ValueError(f"{what} must be a one-dimensional array, but has shape {vector.shape}")
+    return vector
+
+
+def finite_vector(value: Any, what: str) -> Vector:
+    if not (vector := real_vector(value, what)).size:
         raise ValueError(f"{what} must be a one-dimensional array that is not empty, but has shape {vector.shape}")
     require_finite(vector, what)
     return vector

@@ -1,19 +1,20 @@
 """Turns the arguments of ``minimize`` into a ``Problem`` and its first point, or says what is wrong with them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
-from optim_ext.adapter.arrays import finite_vector, require_finite, sparsity_pattern
+from optim_ext.adapter.arrays import real_vector, require_finite, sparsity_pattern
 from optim_ext.adapter.bounds import read_bounds
 from optim_ext.adapter.constraints import Constraint, listed, read_constraints
 from optim_ext.adapter.functions import Objective, Wrapping
 from optim_ext.adapter.options import steps_for
 from optim_ext.derivatives.differencing import Differences
-from optim_ext.linalg.arrays import Mask, Matrix, Vector
+from optim_ext.linalg.arrays import Mask, Matrix, Vector, is_finite
 from optim_ext.problem.calls import Session
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.function import Function
@@ -50,7 +51,10 @@ class Posed:
 
 
 def pose(given: Arguments, options: Mapping[str, Any], session: Session, choose_norm: NormChoice | None) -> Posed:
-    x0 = finite_vector(given.x0, "x0")
+    x0 = real_vector(given.x0, "x0")
+    if not is_finite(x0):
+        with _at_undefined_start(x0):
+            require_finite(x0, "x0")
     domain = Domain(x0, *read_bounds(given.bounds, x0.size))
     dense = _wants_dense(options)
     wrapping = Wrapping(x0.size, session, x0.size <= SMALL and dense is not False)
@@ -82,9 +86,10 @@ def pose(given: Arguments, options: Mapping[str, Any], session: Session, choose_
     start = problem.assemble(domain.start, [outputs, *values])
     if finite := start if start.is_finite else _just_inside(problem, start):
         return Posed(problem, finite, objective, session)
-    for function, result in zip(problem.functions, [outputs, *values], strict=True):
-        _require_finite_parts(function, result, "result")
-    raise ValueError("the norm of the result of fun overflows at x0")
+    with _at_undefined_start(domain.embed(start.x), outputs, problem):
+        for function, result in zip(problem.functions, [outputs, *values], strict=True):
+            _require_finite_parts(function, result, "result")
+        raise ValueError("the norm of the result of fun overflows at x0")
 
 
 def differentiated_start(problem: Problem, start: Point) -> Point:
@@ -99,12 +104,24 @@ def _differentiated(problem: Problem, start: Point) -> Point:
         return start
     if (inside := _just_inside(problem, start)) and problem.differentiate(inside):
         return inside
-    for k, function in enumerate(problem.functions):
-        if not function.is_linear:
-            source = "finite-difference derivative" if function.is_differenced else "jac"
-            jacobian = problem.jacobian_of(k, start.x)
-            _require_finite_parts(function, jacobian, source)
-    raise ValueError("a first derivative is not finite at x0")
+    with _at_undefined_start(problem.domain.embed(start.x), start.outputs, problem):
+        for k, function in enumerate(problem.functions):
+            if not function.is_linear:
+                source = "finite-difference derivative" if function.is_differenced else "jac"
+                _require_finite_parts(function, problem.jacobian_of(k, start.x), source)
+        raise ValueError("a first derivative is not finite at x0")
+
+
+@contextmanager
+def _at_undefined_start(x: Vector, outputs: Vector | None = None, problem: Problem | None = None) -> Iterator[None]:
+    """Tells the error what is known of the start, since SciPy's callers expect a failed result in its place."""
+    try:
+        yield
+    except ValueError as error:
+        call = problem.objective.value if problem else None
+        counts = {"nfev": call.count if call else 0, "njev": problem.differentiations if problem else 0}
+        vars(error)["start"] = {"x": x, "fun": np.nan if outputs is None else outputs.item(0), **counts}
+        raise
 
 
 def _require_finite_parts(function: Function, rows: Matrix, what: str) -> None:

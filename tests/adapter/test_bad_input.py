@@ -23,7 +23,6 @@ CASES = [
     ({"x0": [1, NAN]}, ValueError, "x0 must be finite, but has nan at index 1"),
     ({"x0": [np.inf, 1]}, ValueError, "x0 must be finite, but has inf at index 0"),
     ({"x0": [[1, 2], [3, 4]]}, ValueError, r"x0 must be a one-dimensional .* shape \(2, 2\)"),
-    ({"x0": []}, ValueError, "x0 .* not empty"),
     ({"x0": [1j, 1]}, TypeError, "x0 must be real numbers, not complex"),
     ({"x0": ["1", "2"]}, TypeError, "x0 must be real numbers, not text"),
     ({"bounds": [(0, 1), (2, 1)]}, ValueError, "bounds: at index 1, the lower limit is above the upper"),

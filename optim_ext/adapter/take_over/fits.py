@@ -5,7 +5,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from optim_ext.adapter.take_over.solve import is_undefined_start
+from optim_ext.adapter.take_over.solve import undefined_start
 
 LEAST_STATUS = -2  # of SciPy's
 NOT_CONVERGED = 0
@@ -21,7 +21,7 @@ def curve_fit(ours: Callable[..., tuple[Any, ...]], /, *args: Any, **kwargs: Any
     try:
         fit = ours(*args, **kwargs)
     except ValueError as error:
-        if is_undefined_start(error):
+        if undefined_start(error):
             raise _FailedAtTheStart(f"Optimal parameters not found: {error}") from None
         raise
     return (*fit[:-1], _known_to_scipy(fit[-1])) if kwargs.get("full_output") else fit

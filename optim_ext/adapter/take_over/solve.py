@@ -26,7 +26,6 @@ _IGNORED = {  # worded so that the filters which callers have for SciPy's warnin
     "bounds": "cannot handle bounds",
 }
 _PRINTING = ("disp", "iprint", "verbose", "mesg_num")
-_IDLE = "norm xrtol c1 c2 hess_inv0 return_all scale offset maxCGit eta stepmx accuracy minfev rescale"
 # What trust-constr reports of its own workings, which have no counterpart here.
 _UNKNOWN = dict.fromkeys(("tr_radius", "constr_penalty", "barrier_parameter", "barrier_tolerance"), np.nan)
 
@@ -42,18 +41,17 @@ def solve_as(
             _restate(convention, best)
         raise
     except ValueError as error:
-        if not is_undefined_start(error):
+        if (start := undefined_start(error)) is None:
             raise
-        x = np.array(given.x0, float, ndmin=1)
-        result = OptimizeResult(x=x, fun=np.nan, jac=np.full(x.size, np.nan), nit=0, nfev=1, njev=0, message=str(error))
-        result.update(nhev=0, success=False, status=convention.undefined)
-        return result
+        failure = {"success": False, "status": convention.undefined, "message": str(error)}
+        return OptimizeResult(start, jac=np.full(start["x"].size, np.nan), nit=0, nhev=0, **failure)
     return _restate(convention, result)
 
 
-def is_undefined_start(error: ValueError) -> bool:
-    modules = {frame.f_globals["__name__"].partition(".")[0] for frame, _ in traceback.walk_tb(error.__traceback__)}
-    return modules == {"optim_ext"} and any(words in str(error) for words in ("0 must be finite", "finite at x0"))
+def undefined_start(error: ValueError) -> dict[str, Any] | None:
+    """What is known of the start, if the error is that it is not finite, and not that of a solve in the user's code."""
+    packages = {frame.f_globals.get("__package__") or "" for frame, _ in traceback.walk_tb(error.__traceback__)}
+    return vars(error).get("start") if all(name.startswith("optim_ext") for name in packages) else None
 
 
 def _read_arguments(convention: Convention, given: Arguments) -> None:
@@ -108,8 +106,8 @@ def _in_one_form(convention: Convention, callback: Callable[..., Any]) -> Callab
 
 def _read_options(convention: Convention, given: Mapping[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in given.items() if value is not None}
-    options = {name: value for name, value in given.items() if name not in (*_PRINTING, *_IDLE.split())}
-    if convention is TNC:  # a negative tolerance stands for the default
+    options = {name: value for name, value in given.items() if name not in _PRINTING}
+    if convention is TNC:  # any negative tolerance stands for the default
         options = {name: value for name, value in options.items() if name not in TNC.tolerances or value >= 0}
     if shown := convention.verbosity(given):
         options["verbose"] = int(shown)
@@ -118,7 +116,7 @@ def _read_options(convention: Convention, given: Mapping[str, Any]) -> dict[str,
 
 def _restate(convention: Convention, result: OptimizeResult) -> OptimizeResult:
     result["status"] = convention.numbers.get(result["status"], convention.failure)
-    if convention is BFGS and "hess_inv" in result:
+    if convention is BFGS:
         result["hess_inv"] = LateArray(result["hess_inv"])
     elif convention is TRUST_CONSTR:
         _as_trust_constr(result)

@@ -117,6 +117,12 @@ def test_a_start_that_is_not_finite_is_a_failed_result(method, given):
         taken_over(lambda: solve("trust-sqp", **given))
 
 
+def test_a_failed_start_has_its_value_and_its_count():
+    calls, row = [], {"type": "eq", "fun": lambda x: np.nan}
+    ours = taken_over(lambda: solve("SLSQP", lambda x: calls.append(x) or 7.0, constraints=row, bounds=[(0, 2)] * 2))
+    assert (ours.x.tolist(), ours.fun, ours.nfev) == ([0, 1], 7, len(calls))
+
+
 def test_the_users_own_errors_pass_through():
     def inner_solve(x):
         return optim_ext.trust_sqp(logarithm, [-1.0]).fun
