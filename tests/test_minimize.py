@@ -50,7 +50,6 @@ def test_registering_is_opt_in_and_can_be_undone():
     assert scipy.optimize.minimize is original
 
 
-@pytest.mark.filterwarnings("ignore:Unknown solver options")
 @pytest.mark.parametrize("norm", [2, np.inf, -np.inf, np.int64(1)])
 def test_the_norm_of_bfgs_does_not_ask_for_a_fit(norm):
     assert optim_ext.minimize(bowl, [0, 0], options={"norm": norm}).method == "reflective_newton"

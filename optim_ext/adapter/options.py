@@ -1,6 +1,5 @@
 """Checks options, and gives those of SciPy's methods their nearest meaning here."""
 
-import sys
 import warnings
 from collections.abc import Callable, Mapping
 from numbers import Real
@@ -12,7 +11,7 @@ from scipy.optimize import OptimizeWarning
 
 from optim_ext.adapter.arrays import real_array
 from optim_ext.linalg.arrays import Vector
-from optim_ext.linalg.sparse import LINEAR_SOLVERS
+from optim_ext.linalg.sparse import LINEAR_SOLVERS, users_level
 from optim_ext.verdict.settings import GAIN_TOLERANCE, TOLERANCE, Settings
 
 Check: TypeAlias = Callable[[str, Any], Any]  # takes an option's name and value; returns the value to use
@@ -20,12 +19,21 @@ Check: TypeAlias = Callable[[str, Any], Any]  # takes an option's name and value
 LEAST_TOLERANCE = 1e-14
 
 
-def non_negative(name: str, value: Any) -> float:
+def number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"option '{name}' must be a number, not {value!r}")
-    if not float(value) >= 0:
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if not number(name, value) >= 0:
         raise ValueError(f"option '{name}' must not be negative or NaN, but is {value!r}")
     return float(value)
+
+
+def tolerance_or_default(name: str, value: Any) -> float | None:
+    """TNC's callers write -1 for the default."""
+    return None if number(name, value) == -1 else non_negative(name, value)
 
 
 def positive(name: str, value: Any) -> float:
@@ -67,15 +75,19 @@ def checked_later(name: str, value: Any) -> Any:
 
 
 COMMON: dict[str, Check] = {
-    **dict.fromkeys(("tol", "gtol", "ftol", "xtol", "barrier_tol", "maxtime"), non_negative),
+    **dict.fromkeys(("gtol", "ftol", "xtol"), tolerance_or_default),
+    **dict.fromkeys(("tol", "xrtol", "barrier_tol", "maxtime"), non_negative),
     **dict.fromkeys(("feasibility_tol", "initial_tr_radius", "initial_constr_penalty"), positive),
     **dict.fromkeys(("initial_barrier_parameter", "initial_barrier_tolerance"), positive),
     **dict.fromkeys(("maxiter", "maxfev", "maxfun"), count),
     **dict.fromkeys(("maxcor", "maxls"), positive_count),
-    **dict.fromkeys(("disp", "verbose", "iprint", "sparse_jacobian"), level),
+    **dict.fromkeys(("disp", "verbose", "iprint", "mesg_num", "return_all", "sparse_jacobian"), level),
     **dict.fromkeys(("eps", "finite_diff_rel_step", "workers", "warm_start", "hess_sparsity"), checked_later),
     "linear_solver": one_of(*LINEAR_SOLVERS),
     "factorization_method": one_of("normalequation", "augmentedsystem", "qrfactorization", "svdfactorization"),
+    # These tune the workings of BFGS and of TNC, and have no effect here.
+    **dict.fromkeys(("norm", "c1", "c2", "maxCGit", "eta", "stepmx", "accuracy", "minfev", "rescale"), number),
+    **dict.fromkeys(("hess_inv0", "scale", "offset"), lambda name, value: real_array(value, f"option '{name}'")),
 }
 
 
@@ -84,21 +96,13 @@ def read_options(given: Mapping[str, Any], own: Mapping[str, Check]) -> dict[str
     options, unknown = {}, []
     for name, value in given.items():
         check = own.get(name) or COMMON.get(name)
-        if check is None:
+        if check is None or (name == "norm" and name not in own and isinstance(value, str)):  # that is dfnlp's
             unknown.append(name)
-        elif value is not None:
-            options[name] = check(name, value)
+        elif value is not None and (checked := check(name, value)) is not None:
+            options[name] = checked
     if unknown:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=_users_level())
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=users_level())
     return options
-
-
-def _users_level() -> int:
-    """The ``stacklevel`` at which our caller's warning names the first line outside this package and SciPy."""
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("optim_ext", "scipy"):
-        frame, depth = frame.f_back, depth + 1
-    return depth
 
 
 def settings_from(options: Mapping[str, Any]) -> Settings:
@@ -108,7 +112,8 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
     # A gradient is of first order in the distance to the solution, and a gain of second.
     of_slopes, of_gains = options.get("gtol", options.get("tol")), options.get("ftol")
     if of_slopes is None and of_gains is None:
-        of_slopes = min((options[name] for name in ("xtol", "barrier_tol") if name in options), default=None)
+        aims = (options.get("xtol"), options.get("barrier_tol"), options.get("xrtol") or None)  # 0 is xrtol's default
+        of_slopes = min((aim for aim in aims if aim is not None), default=None)
     if (given := of_gains if of_slopes is None else of_slopes) is not None:
         settings.tolerance = tolerance = min(max(given, LEAST_TOLERANCE), 1e-2)
         settings.limit_tolerance = max(tolerance, settings.limit_tolerance)
@@ -132,7 +137,7 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
 def verbosity(options: Mapping[str, Any]) -> int:
     """0 prints nothing, 1 the summary, and 2 the table of iterations too."""
     asked = options.get("iprint", 2) if options.get("disp", 0) > 0 else options.get("verbose", 0)
-    return min(max(asked, 0), 2)
+    return min(max(2 * options.get("mesg_num", 0) or asked, 0), 2)
 
 
 def steps_for(value: Any, n: int, what: str) -> Vector | None:

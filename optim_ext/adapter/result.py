@@ -22,13 +22,18 @@ HISTORY_FIELDS = ("fun", "constr_violation", "optimality", "nfev")
 class Reporter:
     """Describes the iterates of one run."""
 
-    def __init__(self, method: str, posed: Posed, monitor: Monitor, bounded: bool, began: float) -> None:
+    def __init__(
+        self, method: str, posed: Posed, monitor: Monitor, bounded: bool, began: float, keeps_points: Any
+    ) -> None:
         self._method, self._posed, self._monitor, self._bounded, self._began = method, posed, monitor, bounded, began
         self.history: list[tuple[float, float, float, int]] = []
+        self._points: list[Vector] | None = [] if keeps_points else None
 
     def remember(self, iterate: Outcome) -> None:
         point, calls = iterate.point, self._posed.objective.evaluations
         self.history.append((point.f, point.violation, self._optimality(iterate), calls))
+        if self._points is not None:
+            self._points.append(self._posed.problem.domain.embed(point.x).copy())
 
     def state(self, iterate: Outcome) -> OptimizeResult:
         """What a callback sees."""
@@ -66,6 +71,8 @@ class Reporter:
         result["multipliers"] = _slsqp_multipliers(problem, outcome.verdict.y)
         if not problem.m and problem.norm is None:
             result["hess_inv"] = InverseHessian(problem, outcome.point, self._posed.session)
+        if self._points is not None:
+            result["allvecs"] = self._points
         result.update(outcome.fields)
         columns = np.array(self.history).reshape(-1, len(HISTORY_FIELDS)).T
         result["history"] = dict(zip(HISTORY_FIELDS, columns, strict=True))

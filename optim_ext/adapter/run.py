@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ from optim_ext.adapter.warm_start import read_warm_start
 from optim_ext.derivatives.derivative_check import blame
 from optim_ext.linalg.arrays import Vector
 from optim_ext.linalg.threads import one_thread
+from optim_ext.parallel.interrupts import interrupts_deferred
 from optim_ext.parallel.workers import open_mapper
 from optim_ext.problem.calls import Session
 from optim_ext.problem.problem import Problem
@@ -47,47 +49,59 @@ def custom_method(function: MethodFunction) -> MethodFunction:
 
 
 def run(method: Method, given: Arguments, given_options: Mapping[str, Any]) -> OptimizeResult:
-    began = perf_counter()
-    options = read_options(given_options, method.options)
-    settings, callback, shown = settings_from(options), read_callback(given.callback), verbosity(options)
-    with open_mapper(options.get("workers")) as mapper, Session(mapper) as session:
-        posed = pose(given, options, session, method.choose_norm)
-        if "warm_start" in options:
-            settings.warm = read_warm_start(options["warm_start"], method.name, posed.problem)
-        # The budgets apply from here on: without the first values there would be no point to return.
-        most_calls = min(options.get("maxfev", np.inf), options.get("maxfun", np.inf))
-        posed.objective.limit_evaluations(most_calls - 1)  # one is kept for the end
-        session.holds_threads = posed.problem.n >= THREADED
-        session.deadline = settings.deadline
-        monitor = Monitor(posed.problem, posed.start, settings)
-        reporter = Reporter(method.name, posed, monitor, has_bounds(given.bounds), began)
-
-        def observe(iterate: Outcome) -> None:
-            reporter.remember(iterate)
-            if shown >= 2:
-                print_iteration(monitor.iterations, *reporter.history[-1])
-            if callback and monitor.iterations:
-                state = reporter.state(iterate)
-                with session.in_users_code():
-                    callback(state)
-
-        monitor.observe = observe
-        try:
+    began, reporter, outcome = perf_counter(), None, None
+    try:
+        options = read_options(given_options, method.options)
+        settings, callback, shown = settings_from(options), read_callback(given.callback), verbosity(options)
+        with open_mapper(options.get("workers")) as mapper, Session(mapper) as session:
+            posed = pose(given, options, session, method.choose_norm)
+            if "warm_start" in options:
+                settings.warm = read_warm_start(options["warm_start"], method.name, posed.problem)
+            # The budgets apply from here on: without the first values there would be no point to return.
+            most_calls = min(options.get("maxfev", np.inf), options.get("maxfun", np.inf))
+            posed.objective.limit_evaluations(most_calls - 1)  # one is kept for the end
+            session.holds_threads = posed.problem.n >= THREADED
+            session.deadline = settings.deadline
+            monitor = Monitor(posed.problem, posed.start, settings)
+            reporter = Reporter(method.name, posed, monitor, has_bounds(given.bounds), began, options.get("return_all"))
+            monitor.observe = partial(_observe, reporter, monitor, session, callback, shown)
             with one_thread(np.inf if session.holds_threads else 0):
                 outcome = _solve(method, posed, monitor, {k: v for k, v in options.items() if k in method.options})
                 _explain(outcome, monitor)
                 method.conclude(posed.problem, outcome)
             posed.objective.limit_evaluations(most_calls)
             _call_at_the_end(posed, outcome.point.x)
-        except KeyboardInterrupt as interrupt:
-            outcome = monitor.failed(Status.INTERRUPTED)
-            method.conclude(posed.problem, outcome)
-            interrupt.result = reporter.result(outcome)  # type: ignore[attr-defined]
-            raise
-        result = reporter.result(outcome)
-        if shown:
-            print_summary(result, outcome, monitor, session.seconds)
-    return result
+            result = reporter.result(outcome)
+            if shown:
+                print_summary(result, outcome, monitor, session.seconds)
+        return result
+    except KeyboardInterrupt as interrupt:
+        # The workers have ended by now. A second Ctrl-C would only lose the result.
+        with suppress(KeyboardInterrupt), interrupts_deferred(), np.errstate(all="ignore"):
+            vars(interrupt)["result"] = None
+            if reporter is not None:
+                best = outcome or monitor.best
+                outcome = Outcome(best.point, best.verdict, Status.INTERRUPTED)
+                method.conclude(posed.problem, outcome)
+                vars(interrupt)["result"] = reporter.result(outcome)
+        raise
+
+
+def _observe(
+    reporter: Reporter,
+    monitor: Monitor,
+    session: Session,
+    callback: Callable[[OptimizeResult], None] | None,
+    shown: int,
+    iterate: Outcome,
+) -> None:
+    reporter.remember(iterate)
+    if shown >= 2:
+        print_iteration(monitor.iterations, *reporter.history[-1])
+    if callback and monitor.iterations:
+        state = reporter.state(iterate)
+        with session.in_users_code():
+            callback(state)
 
 
 def _solve(method: Method, posed: Posed, monitor: Monitor, own_options: dict[str, Any]) -> Outcome:

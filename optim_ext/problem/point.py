@@ -44,7 +44,7 @@ class Point:
 
     @property
     def is_differentiated(self) -> bool:
-        return self.jacobian is not None
+        return self.jacobian is not None and self.gradient is not _UNSET  # Ctrl-C may come between the two
 
     def reweigh(self, weights: Vector) -> None:
         """Sets the (sub)gradient of the norm of a fit, which for L1 and L-infinity only the solver can know."""

@@ -26,7 +26,7 @@ SCRIPT = """
             while pids & _parents().keys() and time.monotonic() < deadline:  # a signal takes a moment
                 time.sleep(0.01)
             assert pids and not pids & _parents().keys()
-            return getattr(interrupt, "result", None)
+            return interrupt.result
         raise AssertionError("not interrupted")
 
     def only_once():
@@ -108,7 +108,7 @@ def test_while_workers_are_idle_and_again_while_they_are_ended(run_script):
 
     if __name__ == "__main__":
         multiprocessing.Process.kill = kill
-        interrupted(fun)
+        assert interrupted(fun).fun <= 4
     """
     run_script(SCRIPT + source)
 
