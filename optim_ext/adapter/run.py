@@ -49,11 +49,11 @@ def custom_method(function: MethodFunction) -> MethodFunction:
 
 
 def run(method: Method, given: Arguments, given_options: Mapping[str, Any]) -> OptimizeResult:
-    began, reporter, outcome = perf_counter(), None, None
+    began, session, reporter, outcome = perf_counter(), Session(), None, None
     try:
         options = read_options(given_options, method.options)
         settings, callback, shown = settings_from(options), read_callback(given.callback), verbosity(options)
-        with open_mapper(options.get("workers")) as mapper, Session(mapper) as session:
+        with open_mapper(options.get("workers")) as session.mapper, session:
             posed = pose(given, options, session, method.choose_norm)
             if "warm_start" in options:
                 settings.warm = read_warm_start(options["warm_start"], method.name, posed.problem)
@@ -76,6 +76,7 @@ def run(method: Method, given: Arguments, given_options: Mapping[str, Any]) -> O
                 print_summary(result, outcome, monitor, session.seconds)
         return result
     except KeyboardInterrupt as interrupt:
+        np.seterr(**session.errstate)  # in case it came as the session began or ended
         # The workers have ended by now. A second Ctrl-C would only lose the result.
         with suppress(KeyboardInterrupt), interrupts_deferred(), np.errstate(all="ignore"):
             vars(interrupt)["result"] = None

@@ -1,7 +1,7 @@
 """Calls of the user's code: counted, timed, and held to the budgets."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from itertools import islice
 from time import perf_counter
@@ -22,6 +22,21 @@ class _Escaping(BaseException):
     """Carries a user's ``StopIteration`` past our iterators, which would swallow it or turn it into another error."""
 
 
+class _WithUsersThreads:
+    """No generator: one that Ctrl-C had left half way would change the settings when collected, after the solve."""
+
+    def __init__(self, **errstate: Any) -> None:
+        self._errstate = np.errstate(**errstate)
+
+    def __enter__(self) -> None:
+        self._errstate.__enter__()
+        users_threads.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        users_threads.__exit__(*error)
+        self._errstate.__exit__(*error)
+
+
 @dataclass(slots=True, eq=False, repr=False)
 class Session:
     """What all the calls of one solve share. They are made within ``with session:``."""
@@ -34,12 +49,7 @@ class Session:
     holds_threads: bool = False  # whether the solver keeps the BLAS to one thread, which the user's code is spared
 
     def in_users_code(self) -> AbstractContextManager[Any]:
-        return self._with_users_threads() if self.holds_threads else np.errstate(**self.errstate)
-
-    @contextmanager
-    def _with_users_threads(self) -> Iterator[None]:
-        with users_threads, np.errstate(**self.errstate):
-            yield
+        return (_WithUsersThreads if self.holds_threads else np.errstate)(**self.errstate)
 
     def __enter__(self) -> "Session":
         np.seterr(all="ignore")  # infinities and NaNs are tested for where they matter

@@ -29,8 +29,7 @@ def traced(solve, interrupt_at=None):
     before = sys.gettrace()
     sys.settrace(trace)
     try:
-        with np.errstate():
-            solve()
+        solve()
     finally:
         sys.settrace(before)
     return lines
@@ -50,12 +49,14 @@ def test_an_interrupt_wherever_a_result_is_written_or_read_carries_one(solve):
     solve()  # so that imports and caches are not counted
     lines = traced(solve)
     begun, posed = ([name for *_, name in lines].index(name) for name in ("pose", "_solve"))
-    files = ("run.py", "result.py", "problem.py", "point.py", "monitor.py")
+    files = ("run.py", "result.py", "problem.py", "point.py", "monitor.py", "calls.py")
     firsts = {line: i for i, line in reversed([*enumerate(lines)]) if line[0].endswith(files)}
     inside = [i for i in firsts.values() if begun <= i < len(lines) - 1]
     assert len(inside) > 100
+    settings = np.geterr()
     for position in inside:
         with pytest.raises(KeyboardInterrupt) as caught:
             traced(solve, position)
+        assert np.geterr() == settings
         if (result := caught.value.result) is not None or position > posed:
             assert result.status is optim_ext.Status.INTERRUPTED and np.isfinite(result.fun), lines[position]
