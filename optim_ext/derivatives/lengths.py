@@ -82,10 +82,10 @@ def _balanced(columns: list[tuple[Vector, Vector]], distances: Vector, ends: Den
     slopes, curvatures = np.array(columns).transpose(1, 2, 0)  # a row for each function, a column for each group
     is_curved = curvatures > 0
     ranges = np.where(is_curved, slopes * np.fmin(slopes / curvatures, ends[1]), 0.0).max(axis=1)
-    by_hints = np.where(is_curved, curvatures * ends[0] ** 2, np.inf).min(axis=1)
-    ranges = np.maximum(np.maximum(ranges, distances), LEAST_RANGE * np.where(by_hints < np.inf, by_hints, 0.0))[
-        :, None
-    ]
+    # A start that is all but on a row's limit, or at a minimum, is no sign that the variables are short.
+    distances = distances * (distances > LEAST_RANGE * _typical((slopes * ends[0]).T))
+    by_hints = _typical((curvatures * ends[0] ** 2).T)
+    ranges = np.maximum(np.maximum(ranges, distances), LEAST_RANGE * by_hints)[:, None]
     found = _typical(np.where(is_curved, np.minimum(np.sqrt(ranges / curvatures), ranges / slopes), 0.0))
     # A variable that bends nothing is as long as matters beside the others in its functions, roughly.
     for _ in range(ROUNDS):

@@ -59,3 +59,22 @@ def test_a_variable_that_stays_tiny_while_another_grows_is_not_forgotten(name, t
     result = getattr(optim_ext, name)(fun, [tiny, tiny], jac=jac, bounds=[(0, None)] * 2)
     assert result.success
     np.testing.assert_allclose(result.x, [7 / 6, 1 / 3], atol=1e-5)
+
+
+@pytest.mark.parametrize("miss", [1e-15, 1e-9])
+def test_a_start_that_all_but_meets_a_row_does_not_make_its_variables_short(miss):
+    budget = NonlinearConstraint(np.sum, 1 + miss, 1 + miss, jac=np.ones_like)
+    prices = np.array([3.0, 1, 2, 4])
+    arguments = {"jac": lambda x: prices, "bounds": [(0, None)] * 4, "constraints": budget, "qp_solver": "o3d"}
+    result = optim_ext.trust_sqp(lambda x: prices @ x, np.full(4, 0.25), **arguments)
+    assert result.success and result.nit < 6
+    np.testing.assert_allclose(result.x, [0, 1, 0, 0], atol=1e-6)
+
+
+def test_one_tiny_start_at_the_objectives_minimum_does_not_shorten_the_others():
+    start = np.array([3.0, 1e-10, 2, -1, 4, 1.5])
+    sphere = NonlinearConstraint(lambda x: x @ x, 1, 1, jac=lambda x: 2 * x)
+    arguments = {"jac": lambda x: 2 * (x - start), "constraints": sphere, "qp_solver": "o3d"}
+    result = optim_ext.trust_sqp(lambda x: np.sum((x - start) ** 2), start, **arguments)
+    assert result.success and result.nit < 12
+    np.testing.assert_allclose(result.x, start / np.linalg.norm(start), atol=1e-6)
