@@ -48,7 +48,7 @@ class O3D:
     def relaxed(self, qp: QuadraticProgram, radius: float, size: float = 1.0) -> Solution:
         """For an inconsistent program: the same, with a high penalty on the squares of the rows' excesses."""
         excess = largest(qp.excess(np.zeros(qp.lower.size)))
-        return self._follow(qp, radius, size, softness=excess / (RELAXED_FORCE * (largest(qp.gradient) or 1.0)))
+        return self._follow(qp, radius, size, softness=excess / (RELAXED_FORCE * max(largest(qp.gradient), 1.0)))
 
     def _follow(self, qp: QuadraticProgram, radius: float, size: float, softness: float) -> Solution:
         qp = replace(qp, lower=np.maximum(qp.lower, -BOX * radius), upper=np.minimum(qp.upper, BOX * radius))
