@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optim_ext.derivatives.hessians import Hessians
-from optim_ext.linalg.arrays import EPS, TINY, Dense, Vector, largest, scattered
+from optim_ext.linalg.arrays import EPS, TINY, Dense, Vector, is_finite, largest, scattered
 from optim_ext.linalg.cg import conjugate_gradients
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
@@ -126,7 +126,7 @@ class Challenge:
             for _ in range(MOST_ROUNDS):
                 move = distances[j] * direction
                 centre = self._inside(point.x, np.abs(move))
-                ups[j], down = self._rise(centre, move), self._rise(centre, -move)
+                ups[j], down = self._rises(centre, np.array([move, -move]))
                 hessian[j, j], slopes[j] = ups[j] + down, (ups[j] - down) / 2
                 bend = abs(hessian[j, j]) / 2
                 factor = min((self._bend / (bend + TINY)) ** 0.5, MOST_GROWTH) if bend < np.inf else 1 / BAND
@@ -140,10 +140,11 @@ class Challenge:
         moves = (directions * distances).T
         centre = self._inside(point.x, 2 * np.abs(moves).max(axis=0)) if count > 1 else point
         if centre is not point:
-            ups = np.array([self._rise(centre, move) for move in moves])
-        for j in range(count):
-            for i in range(j):
-                hessian[i, j] = hessian[j, i] = self._rise(centre, moves[i] + moves[j]) - ups[i] - ups[j]
+            ups = self._rises(centre, moves)
+        if count > 1:
+            later, earlier = np.tri(count, k=-1, dtype=bool).nonzero()
+            crossed = self._rises(centre, moves[earlier] + moves[later]) - ups[earlier] - ups[later]
+            hessian[earlier, later] = hessian[later, earlier] = crossed
         if not largest(hessian) < np.inf:
             return None
         hessian[np.abs(hessian) <= self._noise] = 0.0
@@ -158,9 +159,20 @@ class Challenge:
         inside = np.minimum(np.maximum(x, domain.lower + reach), domain.upper - reach)
         return self._problem.evaluate(inside) if np.count_nonzero(inside != x) else self._point
 
-    def _rise(self, centre: Point, move: Vector) -> float:
-        probe = self._problem.evaluate(centre.x + move)
-        return probe.f - centre.f + (float(self._y.dot(probe.c - centre.c)) if self._y.size else 0.0)
+    def _rises(self, centre: Point, moves: Dense) -> Vector:
+        """Of the Lagrangian, over each move. Workers get the points as one batch.
+
+        Without them each point gets all the functions in turn, since those often share a simulation through a cache.
+        """
+        problem, domain, points = self._problem, self._domain, centre.x + moves
+        call = problem.objective.value
+        if call is None or call.session.mapper is None or domain.guards or not is_finite(points):
+            probes = [problem.evaluate(x) for x in points]
+        else:
+            points = domain.clip(points)
+            values = [f.at_each([domain.embed(x).copy() for x in points]) for f in problem.functions]
+            probes = [problem.assemble(x, there) for x, *there in zip(points, *values, strict=True)]
+        return np.array([p.f - centre.f + (self._y.dot(p.c - centre.c) if self._y.size else 0.0) for p in probes])
 
 
 def _orthonormal(vector: Vector, rows: Dense) -> Vector:

@@ -172,3 +172,15 @@ def test_points_are_shared_evenly(count):
     chunks = _split(list(range(count)), min(count, 8))
     assert [point for chunk in chunks for point in chunk] == list(range(count))
     assert sum(map(len, chunks[::2])) - sum(map(len, chunks[1::2])) == count % 2
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_nearly_all_calls_of_a_solve_without_derivatives_are_shared_out(method):
+    shared, aims = [], np.linspace(1, 2, 20)
+
+    def counting(task, chunks):
+        shared.extend(chunks)
+        return map(task, chunks)
+
+    result = getattr(optim_ext, method)(lambda x: np.cosh(x - aims).sum() + x[0] * x[1], np.zeros(20), workers=counting)
+    assert result.success and len(shared) > 0.8 * result.nfev
