@@ -1,16 +1,25 @@
 """``solve_qp``: quadratic programs, with no functions to write."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import LinearConstraint, OptimizeResult
 
+from optim_ext import sqp
 from optim_ext._reflective_newton import reflective_newton
 from optim_ext._trust_sqp import trust_sqp
 from optim_ext.adapter.arrays import finite_vector, real_matrix, require_finite
+from optim_ext.adapter.build import Arguments
 from optim_ext.adapter.constraints import listed
-from optim_ext.linalg.arrays import is_operator
+from optim_ext.adapter.run import Method, run
+from optim_ext.linalg.arrays import Matrix, Vector, is_operator, to_dense
+from optim_ext.linalg.products import product_with
+from optim_ext.problem.point import Point
+from optim_ext.problem.problem import Problem
+from optim_ext.sqp.quadratic import solve_given_program
+from optim_ext.verdict.monitor import Monitor, Outcome
 
 METHODS = ("auto", "primal-dual", "o3d")
 
@@ -36,7 +45,7 @@ def solve_qp(
     constraints : LinearConstraint or sequence of them, optional
     method : {"auto", "primal-dual", "o3d"}, optional
         One of the two interior-point solvers. The default uses `reflective_newton` if there are only bounds, and
-        otherwise an active-set method on a small program and the primal-dual solver on a large one.
+        otherwise the primal-dual solver, within the loop of `trust_sqp` if the program is not convex.
     x0 : array, shape (n,), optional
         Where to start. The default is the point within the bounds that is nearest to the origin.
     options : dict, optional
@@ -45,7 +54,8 @@ def solve_qp(
     Returns
     -------
     OptimizeResult
-        As from the other methods, with the multipliers in ``v``. An infeasible or unbounded program has that status.
+        As from the other methods, with the multipliers in ``v``. A program that is proved infeasible or unbounded
+        has that status.
 
     Examples
     --------
@@ -74,11 +84,28 @@ def solve_qp(
     if name not in METHODS:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
 
-    def value(x: Any) -> float:
-        return float(x @ (linear + 0.5 * (hessian @ x)))
+    curved, options = product_with(hessian), dict(options or {})
 
-    arguments = {"jac": lambda x: linear + hessian @ x, "hess": lambda x: hessian, "bounds": bounds, **(options or {})}
+    def value(x: Vector) -> float:
+        return float(x @ (linear + 0.5 * curved(x)))
+
+    def gradient(x: Vector) -> Vector:
+        return linear + curved(x)
+
+    def curvature(x: Vector) -> Matrix:
+        return hessian
+
+    arguments = {"jac": gradient, "hess": curvature, "bounds": bounds, **options}
     if name == "auto" and not constraints:
         return reflective_newton(value, start, **arguments)
-    # The outer loop restarts a solver that has been truncated or has lost digits, and judges its answer.
-    return trust_sqp(value, start, constraints=constraints, qp_solver=name, **arguments)
+    if name == "o3d" or is_operator(hessian):
+        return trust_sqp(value, start, constraints=constraints, qp_solver=name, **arguments)
+    given = Arguments(value, start, (), gradient, curvature, None, bounds, constraints, options.pop("callback", None))
+    return run(Method("trust_sqp", partial(_solve, hessian, name)), given, options)
+
+
+def _solve(hessian: Matrix, name: str, problem: Problem, start: Point, monitor: Monitor) -> Outcome:
+    """The SQP loop takes a program that is not convex, a warm start, and whatever the convex solver cannot finish."""
+    free = problem.domain.free_block(to_dense(hessian) if problem.small else hessian)
+    is_direct = monitor.settings.warm is None and not problem.domain.guards
+    return (is_direct and solve_given_program(monitor, start, free)) or sqp.solve(problem, start, monitor, name)

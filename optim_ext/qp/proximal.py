@@ -21,6 +21,7 @@ from optim_ext.qp.program import QuadraticProgram
 MOST_PROXIMAL, LEAST_PROXIMAL = 1e-9, 1e-16
 PRIMAL_SHARE = 1e-2  # a variable's term slows every flat direction, and a row's only the dependent ones
 SHORT_STEP, JAM, OUTGROWN = 0.2, 2, 30.0  # two short steps in a row are a jam
+START_SHARE = 0.03  # of the typical size: the least gap, and the least dual, at the start
 SHARED_SCALE = 1e-2  # of the typical size, for a row or a variable whose own terms vanish
 LEAST_SCALE = 1e-4  # of the start's, or of the caller's unit if that is less, for a solution where all terms do
 HELD = 1e30  # the stiffness of an active bound, and the compliance of one that is not
@@ -93,7 +94,7 @@ class ProximalRun:
             return False
         mean, least_mu = iterate.mean_product(), 1e-3 * aim * self._stake / max(iterate.gap.size, 1)
         direction, mu = newton.predict_and_correct(least_mu)
-        direction, primal, dual = newton.lengthened(direction, mu, max(0.99, 1 - max(error, 1e-8)), 1)
+        direction, primal, dual = newton.lengthened(direction, mu, max(0.995, 1 - max(error, 1e-8)), 1)
         if not (is_finite(direction.w) and is_finite(direction.y)):
             return False
         # Unequal lengths go further, but they spoil the dual residual by the curvature along the step.
@@ -162,7 +163,7 @@ class ProximalRun:
             self._least_proximal = proximal = 10 * proximal
             if proximal > 1:
                 return False
-        self._least_proximal = max(self._least_proximal / 3, LEAST_PROXIMAL)
+        self._least_proximal = max(self._least_proximal / 2, LEAST_PROXIMAL)
         return True
 
 
@@ -184,8 +185,8 @@ def _first_iterate(qp: QuadraticProgram, layout: Layout, system: KKTSystem, gues
         direction = newton.direction(0.0, refine=False)
         w, y, dual = w + direction.w, direction.y, direction.dual + springs
     # Gaps and duals become positive by about as much as they were negative, and not small beside the others.
-    margin = typical(np.minimum(layout.gaps(qp, w), 0.0)) + 0.1 * typical(w) or 1.0
-    lift = typical(np.minimum(dual, 0.0)) + 0.1 * typical(dual) or 1.0
+    margin = typical(np.minimum(layout.gaps(qp, w), 0.0)) + START_SHARE * typical(w) or 1.0
+    lift = typical(np.minimum(dual, 0.0)) + START_SHARE * typical(dual) or 1.0
     w = pushed_inside(w, low, high, margin, 0.25)
     gap = np.maximum(layout.gaps(qp, w), 1e-14 * margin)
     return Iterate(w, y, gap, np.maximum(dual, 0.0) * np.minimum(100 * margin / gap, 1.0) + lift * margin / gap)

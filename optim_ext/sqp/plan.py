@@ -11,6 +11,7 @@ from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status
 from optim_ext.sqp.descent import Descent
+from optim_ext.sqp.quadratic import solve_if_quadratic
 from optim_ext.sqp.restoration import Restoration, Restored
 from optim_ext.sqp.scaling import choose_scaling
 from optim_ext.verdict.attempts import persist
@@ -18,11 +19,15 @@ from optim_ext.verdict.monitor import Monitor, Outcome
 
 QP_SOLVERS = ("auto", "primal-dual", "o3d")
 MERITS = ("auto", "least-squares")
+FEW_VARIABLES = 20  # with no more, the small path solves a quadratic program as quickly as the interior-point method
 
 
 def solve(problem: Problem, start: Point, monitor: Monitor, qp_solver: str = "auto", merit: str = "auto") -> Outcome:
     # A barrier keeps the iterates off the limits that may not be crossed.
     is_small = qp_solver == merit == "auto" and problem.small and not problem.domain.guards
+    may_be_program = qp_solver != "o3d" and merit == "auto" and not (is_small and problem.n <= FEW_VARIABLES)
+    if may_be_program and (outcome := solve_if_quadratic(monitor, start)):
+        return outcome
     if not is_small or are_in_doubt(problem, start):
         measure_lengths(problem, start)
     descend = partial(_descend, monitor, "primal-dual" if qp_solver == "auto" else qp_solver, merit)
