@@ -65,15 +65,20 @@ class Selection:
 
 def lower_pattern(rows: Indices, columns: Indices, size: int) -> tuple[Sparse, Indices]:
     """The CSC pattern of entries on or below the diagonal, and the place of each in it. Repeats share a place."""
-    keys = columns.astype(np.int64) * size + rows
+    keys = columns.astype(np.int64)
+    keys *= size
+    keys += rows
     order = np.argsort(keys, kind="stable")  # the keys come in sorted runs, which this sort merges
     keys = keys[order]
     is_new = np.concatenate([[True], keys[1:] != keys[:-1]])
     places = np.empty(keys.size, np.intp)
-    places[order] = np.cumsum(is_new) - 1
+    places[order] = np.cumsum(is_new, out=keys)
+    places -= 1
+    del keys  # these arrays are as long as any in a run, and set the peak of its memory
     first = order[is_new]
     starts = np.concatenate([[0], np.cumsum(np.bincount(columns[first], minlength=size))])
-    return sp.csc_array((np.ones(first.size), rows[first], starts), shape=(size, size)), places
+    indices = rows[first].astype(np.int32, copy=False), starts.astype(np.int32)
+    return sp.csc_array((np.ones(first.size, bool), *indices), shape=(size, size)), places
 
 
 def same_pattern(a: Sparse, b: Sparse) -> bool:

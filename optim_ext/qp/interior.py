@@ -41,6 +41,7 @@ class Layout:
         below, above = np.flatnonzero(np.isfinite(low)), np.flatnonzero(np.isfinite(high))
         self.at = np.concatenate([below, above])  # the variable of each pair
         self.sign = np.repeat([1.0, -1.0], [below.size, above.size])  # the gap's derivative by that variable
+        self.slack_pairs = np.flatnonzero((self.at >= self.n) & (self.at < self.slacks.stop))
         self._below, self._above = below, above
 
     def limits(self, qp: QuadraticProgram) -> tuple[Vector, Vector]:
@@ -112,10 +113,12 @@ class Newton:
         """Finds the Lagrangian's gradient without the pairs' duals, and the residual of the rows."""
         qp, layout, p = self.qp, self.layout, iterate.w[: self.layout.n]
         self.iterate = iterate
-        of_p = qp.gradient + self.system.curved(p) + self.system.across_rows(iterate.y)
-        self.gradient = np.concatenate([of_p, self.cost + layout.coefficient * iterate.y.take(layout.row_of)])
-        extras = layout.by_row(layout.coefficient * iterate.w[layout.n :])
-        self.row_residual = self.system.along_rows(p) + extras - self._limit - self._softness * iterate.y
+        self.gradient = qp.gradient + self.system.curved(p) + self.system.across_rows(iterate.y)
+        self.row_residual = self.system.along_rows(p) - self._limit - self._softness * iterate.y
+        if layout.row_of.size:
+            of_extras = self.cost + layout.coefficient * iterate.y.take(layout.row_of)
+            self.gradient = np.concatenate([self.gradient, of_extras])
+            self.row_residual += layout.by_row(layout.coefficient * iterate.w[layout.n :])
         self.row_residual[layout.is_unlimited] = 0.0
 
     def dual_residual(self) -> Vector:
@@ -154,9 +157,11 @@ class Newton:
 
     def _solve(self, rhs: Vector, row_rhs: Vector, dual_rhs: Vector | float, refine: bool) -> Iterate:
         layout, extra_rhs = self.layout, rhs[self.layout.n :]
-        row_rhs = row_rhs - layout.by_row(layout.coefficient * self._compliance * extra_rhs)
-        p, y = self.system.solve(rhs[: layout.n], row_rhs, self.accuracy if refine else 1.0)
-        w = np.concatenate([p, self._compliance * (extra_rhs - layout.coefficient * y.take(layout.row_of))])
+        if extra_rhs.size:
+            row_rhs = row_rhs - layout.by_row(layout.coefficient * self._compliance * extra_rhs)
+        w, y = self.system.solve(rhs[: layout.n], row_rhs, self.accuracy if refine else 1.0)
+        if extra_rhs.size:
+            w = np.concatenate([w, self._compliance * (extra_rhs - layout.coefficient * y.take(layout.row_of))])
         gap = layout.sign * w.take(layout.at)
         return Iterate(w, y, gap, dual_rhs - self._ratio * gap)
 

@@ -2,14 +2,16 @@
 
 from optim_ext.qp.interior import Iterate, Newton
 
-LEAST_MU, MOST_MU = 1e-13, 100.0
+LEAST_MU, MOST_MU = 1e-13, 1e3
 FASTEST_FALL = 1e-2  # in one inner step
-# A shifted model takes short steps with ease, which is no sign that the solution is near.
-REAL_SHIFT, FASTEST_SHIFTED_FALL = 1e-4, 0.5
+# A shifted model takes short steps with ease, which is no sign that the solution is near; a small residual is one.
+REAL_SHIFT, FASTEST_SHIFTED_FALL, CENTRED = 1e-4, 0.5, 10.0
 # A few short steps in a row mean that the iterate came too close to the boundary too soon, and mu goes back up.
 SHORT_STEP, JAM, JAM_RISE = 0.1, 3, 5.0
 # So it does if the line search keeps cutting steps short, which it does on and off: that count only fades.
 FADING = 0.9
+# Where the model is convex and true, short steps mean instead that the multipliers are far too small.
+OUTGROWN = 10.0
 MOST_CORRECTORS = 2
 # Less than half a step leaves the products above their target, so the next may rise to this share of their mean.
 HALF_STEP, PRODUCT_SHARE = 0.5, 0.3
@@ -20,20 +22,21 @@ REAL_DAMPING, WARY_FRACTION = 1e-10, 0.9
 class BarrierParameter:
     def __init__(self, mu: float) -> None:
         self.mu, self.floor = mu, LEAST_MU
-        self._short_steps, self._cuts, self._last_length, self._is_damped = 0, 0.0, 1.0, False
+        self._short_steps, self._cuts, self._last_length = 0, 0.0, 1.0
+        self._is_damped = self._is_centred = False
 
     def set_floor(self, newton: Newton, damping: float) -> None:
         """The subproblem is only a model: solving it far better than the problem has been solved would jam the run."""
         (dual_error, row_error), duals = newton.errors(), newton.iterate.dual
-        force = max(1.0, float(duals.sum()) / max(duals.size, 1))
-        error = min(max(dual_error / force, row_error, newton.iterate.mean_product()), 1.0)
-        self._is_damped = damping > REAL_DAMPING
+        residual = max(dual_error / max(1.0, float(duals.sum()) / max(duals.size, 1)), row_error)
+        self._is_damped, self._is_centred = damping > REAL_DAMPING, residual <= CENTRED * self.mu
+        error = min(max(residual, newton.iterate.mean_product()), 1.0)
         floor = 0.03 * error if newton.shift > REAL_SHIFT or self._is_damped else 1e-5 * error**2
         self.floor = max(min(floor, self.mu), LEAST_MU)
 
     def aim(self, newton: Newton) -> tuple[Iterate, float, float]:
         """Sets ``mu``, and returns a corrected direction towards it with its primal and dual step lengths."""
-        is_shifted = newton.shift > REAL_SHIFT
+        is_shifted = newton.shift > REAL_SHIFT and not self._is_centred
         least, most = max(self.floor, (FASTEST_SHIFTED_FALL if is_shifted else FASTEST_FALL) * self.mu), self.mu
         if self._last_length < HALF_STEP and not is_shifted:
             most = max(most, min(PRODUCT_SHARE * newton.iterate.mean_product(), most / FASTEST_FALL))
@@ -46,6 +49,12 @@ class BarrierParameter:
         self._short_steps = self._short_steps + 1 if self._last_length < SHORT_STEP else 0
         return direction, primal, dual
 
+    def unjam(self, iterate: Iterate) -> None:
+        """After a whole step on a convex model: scales up the iterate's multipliers, if they hold the steps back."""
+        if self._short_steps >= JAM - 1 and self.mu < MOST_MU:
+            iterate.y, iterate.dual, self._short_steps = OUTGROWN * iterate.y, OUTGROWN * iterate.dual, 0
+            self.mu = max(self.mu, min(OUTGROWN * self.mu, iterate.mean_product()))
+
     def note_search(self, was_cut_short: bool) -> None:
         self._cuts = self._cuts + 1 if was_cut_short else FADING * self._cuts
 
@@ -54,4 +63,4 @@ class BarrierParameter:
 
     def _fraction(self) -> float:
         """Steps may go nearer to the boundary as ``mu`` falls."""
-        return WARY_FRACTION if self._is_damped else max(0.95, 1 - max(self.mu, 1e-6))
+        return WARY_FRACTION if self._is_damped else max(0.99, 1 - max(self.mu, 1e-6))

@@ -1,18 +1,21 @@
 """The main loop of ``trust_sqp`` with an interior-point solver for its subproblems."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from optim_ext.derivatives.hessians import Hessians
-from optim_ext.linalg.arrays import Vector, largest, row_maxima, scaled
+from optim_ext.linalg.arrays import EPS, Vector, largest, row_maxima, scaled
 from optim_ext.linalg.kkt import KKTSystem
+from optim_ext.linalg.products import product_with
 from optim_ext.problem.point import Point
-from optim_ext.problem.status import Status
+from optim_ext.problem.status import Status, Stop
 from optim_ext.qp.primal_dual import pushed_inside
 from optim_ext.qp.program import QuadraticProgram
 from optim_ext.sqp.barrier_steps import BarrierSteps, push_for
 from optim_ext.sqp.curvature import Curvature
+from optim_ext.sqp.landing import land
 from optim_ext.sqp.least_squares_merit import LeastSquaresMerit
 from optim_ext.sqp.merit import AugmentedLagrangian, Merit
 from optim_ext.sqp.o3d_steps import O3DSteps
@@ -22,6 +25,7 @@ from optim_ext.sqp.scaling import Scaling, choose_scaling, choose_units
 from optim_ext.sqp.search import Search
 from optim_ext.sqp.step import Step, Steps
 from optim_ext.verdict.certificates import AT_LIMIT, Verdict
+from optim_ext.verdict.challenge import measured_gain
 from optim_ext.verdict.monitor import Monitor, Outcome
 from optim_ext.verdict.saddles import leave_saddle
 
@@ -57,7 +61,7 @@ class Descent:
     def _iterate(self) -> Outcome:
         monitor = self.monitor
         while True:
-            verdict = monitor.judge(self.point, self.y)
+            verdict = self._judged()
             if not verdict.optimal:
                 if monitor.iterations >= self._next_review:
                     self._review(verdict)
@@ -66,7 +70,24 @@ class Descent:
                 if not self._take_step(verdict) and (outcome := self._recover()):
                     return outcome
             if monitor.latest.verdict.optimal and not self._leave_saddle():
-                return monitor.succeeded()
+                return self._succeeded()
+
+    def _judged(self) -> Verdict:
+        """The test of a large iterate costs a sixth of an iteration, and is spared while the barrier rules it out."""
+        monitor, point, scaling = self.monitor, self.point, self.scaling
+        z = self.steps.bound_multipliers() if isinstance(self.steps, BarrierSteps) else None
+        if z is None or self.problem.small or not np.count_nonzero(point.gradient):
+            return monitor.judge(point, self.y)
+        residual = point.gradient + product_with(point.jacobian, transposed=True)(self.y)
+        verdict = monitor.note(point, self.y, residual, z / (scaling.objective * scaling.units))
+        monitor.check_budgets()
+        return verdict
+
+    def _succeeded(self) -> Outcome:
+        if isinstance(self.steps, BarrierSteps) and self.monitor.iterations < self.monitor.settings.maxiter:
+            with suppress(Stop):  # a budget that runs out now takes nothing from the success
+                land(self.monitor, self.steps, self.scaling.units)
+        return self.monitor.succeeded()
 
     def _begin(self, mu: float, memory: dict[str, Any]) -> None:
         """Chooses the scaling at the current point, and starts everything that depends on it."""
@@ -85,7 +106,8 @@ class Descent:
         )
         # The first tube is as wide as the rows' change over a step of half a unit in every variable.
         jacobian = scaled(self.point.jacobian, self.scaling.rows, units)
-        tube = 0.3 * max(float((jacobian * jacobian).sum()), problem.m) ** 0.5
+        slopes = jacobian if isinstance(jacobian, np.ndarray) else jacobian.data
+        tube = 0.3 * max(float(np.vdot(slopes, slopes)), problem.m) ** 0.5
         self.search = Search(problem, self.scaling, radius, tube, self._new_merit(), settings.max_backtracks)
         self.steps = self._new_steps(mu)
 
@@ -119,14 +141,23 @@ class Descent:
         monitor, objective = self.monitor, self.scaling.objective
         gain = (abs(step.curvature) / 2 + float(np.abs(step.y) @ np.abs(step.residual))) / objective
         gap = abs(float(qp.gradient @ step.p) + step.curvature + float(step.y @ step.residual_change))
+        gap += EPS * largest(
+            step.y
+        )  # multipliers so large that their rounding could balance the gradient prove nothing
         gap = (gap + (0.0 if step.gap_rates is None else step.mu * step.gap_rates.size)) / objective
-        if not (
-            self.curvature.is_true
-            and gain + gap <= AT_LIMIT * monitor.certificates.ceiling() + self.problem.noise(self.point, y)
-        ):
+        if not gain + gap <= AT_LIMIT * monitor.certificates.ceiling() + self.problem.noise(self.point, y):
             return False
         if not step.is_convex:  # a shift shortens the step, so then only the slopes can tell
             return not step.mu and monitor.judge(self.point, y).optimal
+        if not self.curvature.is_true:  # a secant model's word is challenged, once it is worth the cost
+            steps, units = self.steps, self.scaling.units
+            negligible = monitor.settings.gain_tolerance * monitor.certificates.scale(y)
+            if not (isinstance(steps, BarrierSteps) and gain <= negligible + self.problem.noise(self.point, y)):
+                return False
+            measured = measured_gain(
+                self.hessians, self.point, y, lambda v: units * steps.inverse(objective * units * v)
+            )
+            gain = max(gain, measured)
         return monitor.judge(self.point, y, gain, gap).optimal
 
     def _recover(self) -> Outcome | None:
@@ -136,13 +167,13 @@ class Descent:
         if distance < 1e-5 and self.problem.sharpen(self.point):
             return None
         if distance < 1e-7 and monitor.passes_at_limit():
-            return monitor.succeeded()
+            return self._succeeded()
         if monitor.latest.verdict.feasible or not distance:
             return monitor.failed(Status.STALLED)
         self.point, ending = restoration.run(self.point, distance / 10)
         self.y = np.zeros(self.problem.m)
         if ending is Restored.INFEASIBLE:
-            return monitor.infeasible(restoration.excess(self.point))
+            return monitor.infeasible(restoration.conflict)
         if ending is Restored.STUCK:
             return monitor.stalled() if monitor.latest.verdict.feasible else monitor.failed(Status.STALLED)
         self.search.restored_from(distance)

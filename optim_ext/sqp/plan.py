@@ -53,7 +53,7 @@ def _small_path(monitor: Monitor, point: Point) -> Outcome:
         restoration = restoration or Restoration(monitor, Hessians(problem), choose_scaling(problem, point))
         point, ending = restoration.run(point, restoration.distance(point) / 10)
         if ending is Restored.INFEASIBLE:
-            return monitor.infeasible(restoration.excess(point))
+            return monitor.infeasible(restoration.conflict)
         if ending is Restored.STUCK:
             return monitor.stalled()
     return outcome

@@ -9,6 +9,8 @@ from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.qp.program import QuadraticProgram
 
+NARROW = 1e-12  # of a row's slope
+
 
 @dataclass(slots=True, eq=False, repr=False)
 class Scaling:
@@ -65,4 +67,7 @@ def choose_scaling(problem: Problem, point: Point, units: Vector | None = None) 
         sizes[(slopes == 0) & (slack < 0) & (slack > -1e-7)] = 1e4
     slope = largest(point.gradient * units)
     objective = 1 / slope if slope > 1e-200 else 1.0
-    return Scaling(units, 1 / np.where(sizes > 0, sizes, 1.0), objective, problem.cl, problem.cu)
+    # No slack could be steered within limits that are closer together than the row's rounding.
+    middle, is_narrow = (problem.cl + problem.cu) / 2, width < NARROW * sizes
+    cl, cu = np.where(is_narrow, middle, problem.cl), np.where(is_narrow, middle, problem.cu)
+    return Scaling(units, 1 / np.where(sizes > 0, sizes, 1.0), objective, cl, cu)
