@@ -17,6 +17,7 @@ AT_LIMIT = 1e-7  # a slack, relative to the terms
 LEAST_FORCE = 1e-7  # a limit that pushes with less than this share of the residuals' pull merely touches the fit
 DEPENDENT = 1e-7  # active rows of unit length are dependent if a singular value is less
 RESOLVED = 30.0  # a singular value must be this many times its own error to give a variance worth reporting
+BLUNTLY_RESOLVED = 1e4  # with this much to spare, finer differences would change nothing
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -27,6 +28,16 @@ class Covariance:
 
 def covariance(problem: Problem, point: Point, y: Vector, row_factors: Vector | None) -> Covariance:
     """``row_factors`` multiply the rows of the Jacobian, for a robust loss."""
+    found = _on_free_directions(problem, point, y, row_factors, BLUNTLY_RESOLVED if point.errors else RESOLVED)
+    if found.matrix is None and point.errors:  # the rank of J can be told only as well as J is known
+        problem.sharpen(point)
+        found = _on_free_directions(problem, point, y, row_factors, RESOLVED)
+    return found
+
+
+def _on_free_directions(
+    problem: Problem, point: Point, y: Vector, row_factors: Vector | None, resolved: float
+) -> Covariance:
     jacobian, source = to_dense(point.output_jacobian), point.errors.get(0)
     factors = np.ones(len(jacobian)) if row_factors is None else row_factors
     jacobian = factors[:, None] * jacobian
@@ -45,7 +56,7 @@ def covariance(problem: Problem, point: Point, y: Vector, row_factors: Vector | 
     if source is not None:
         errors += np.linalg.norm(factors * source.noise) / (source.steps * effects)
         errors += source.steps / sizes if source.one_sided else EPS ** (2 / 3)
-    if not (singular > RESOLVED * np.linalg.norm(errors[:, None] * axes, axis=0)).all():
+    if not (singular > resolved * np.linalg.norm(errors[:, None] * axes, axis=0)).all():
         return Covariance(None, directions)
     root = axes / singular / effects[:, None]
     full[np.ix_(free, free)] = root @ root.T

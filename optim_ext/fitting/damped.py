@@ -10,12 +10,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from optim_ext.linalg import lapack
-from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Matrix, Vector
+from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Matrix, Vector, scattered
 from optim_ext.linalg.dense import eigen
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.qp.working_set import HELD
 
 WELL_CONDITIONED = 1e-9  # while the eigenvalues of A'A span less than this, forming it leaves digits enough
+LEAST_PIVOT = 1e-3  # the same for the diagonal of its Cholesky factor, which understates the span
 RADIUS_SLACK = 1.1  # a step may be this much longer than the radius
 MOST_NEWTON_STEPS = 30
 CG_TOLERANCE = 1e-8
@@ -40,14 +41,21 @@ class Spectral:
     """For a dense ``A``. In the basis of its singular vectors, each trial of a damping costs ``O(n)``."""
 
     def __init__(self, matrix: Dense, gram: Dense, correction: Dense | None) -> None:
-        self._matrix, self._left, self._damping = matrix, None, 0.0
-        self._values, self._basis = eigen(gram if correction is None else gram + correction)
-        if correction is None and not self._values[0] > WELL_CONDITIONED * self._values[-1]:
-            left, singular, right, _ = lapack.dgesvd(matrix, full_matrices=0)
-            kept = np.flatnonzero(singular > 10 * EPS * singular[0])[::-1]
-            self._values, self._basis, self._left = singular[kept] ** 2, right[kept].T, left[:, kept] * singular[kept]
+        self._matrix, self._is_corrected = matrix, correction is not None
+        self._hessian = gram if correction is None else gram + correction
+        self._left: Dense | None = None
+        self._values: Vector | None = None
+        self._damping = 0.0
 
     def within(self, residuals: Vector, linear: Vector | None, radius: float) -> tuple[Vector, float]:
+        if self._values is None:  # most steps need no damping, and then one Cholesky factor is all the work
+            gradient = residuals.dot(self._matrix)
+            self._factor, info = lapack.dpotrf(self._hessian)
+            step = lapack.dpotrs(self._factor, gradient if linear is None else gradient + linear)[0]
+            pivots = self._factor.diagonal().tolist()
+            if not info and min(pivots) > LEAST_PIVOT * max(pivots) and step.dot(step) ** 0.5 <= RADIUS_SLACK * radius:
+                return -step, 0.0
+            self._values = self._decomposed()
         pull, values = self._pull(residuals, linear), self._values
         if not values.size:
             return self._basis @ pull, 0.0
@@ -62,7 +70,25 @@ class Spectral:
         return self._basis @ step, self._damping
 
     def again(self, residuals: Vector) -> Vector:
+        if self._values is None:
+            return -lapack.dpotrs(self._factor, residuals.dot(self._matrix))[0]
         return self._basis @ (self._pull(residuals, None) / (self._values + self._damping))
+
+    def unseen_direction(self) -> Vector | None:
+        """One in the null space of ``A``, if the last step found that it has any."""
+        if self._left is None or self._basis.shape[1] == len(self._basis):
+            return None
+        direction = scattered(len(self._basis))
+        return direction - self._basis @ (direction @ self._basis)
+
+    def _decomposed(self) -> Vector:
+        values, self._basis = eigen(self._hessian)
+        if self._is_corrected or values[0] > WELL_CONDITIONED * values[-1]:
+            return values
+        left, singular, right, _ = lapack.dgesvd(self._matrix, full_matrices=0)
+        kept = np.flatnonzero(singular > 10 * EPS * singular[0])[::-1]
+        self._basis, self._left = right[kept].T, left[:, kept] * singular[kept]
+        return singular[kept] ** 2
 
     def _pull(self, residuals: Vector, linear: Vector | None) -> Vector:
         if self._left is not None:

@@ -7,14 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from optim_ext.fitting.damped import Damped, Factored, Iterative, Spectral
-from optim_ext.fitting.model import Model, Step, rescaled
+from optim_ext.fitting.model import Model, Step, column_norms, rescaled
 from optim_ext.fitting.norms import Squares
+from optim_ext.linalg import lapack
 from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Vector, is_operator, largest
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.problem.point import NO_ROWS, Point
 from optim_ext.verdict.monitor import Monitor
 
 MOST_FACES = 20
+WELL_PREDICTED = 0.05  # nor while it predicts a step's gain this closely
 SLOW_FALL = 0.2  # while a step takes more than this share off the objective, Gauss-Newton needs no correction
 
 
@@ -33,6 +35,7 @@ class GaussNewton(Model):
         super().__init__(monitor, x_scale, first_curvature)
         self._secant: Dense | None = self._remembered.get("secant")  # B, in the user's units
         self._is_corrected = bool(self._remembered.get("is_corrected", first_curvature))
+        self._all, self._no_step = np.ones(self.problem.n, bool), np.zeros(self.problem.n)
 
     @cached_property
     def _system(self) -> KKTSystem:
@@ -40,41 +43,41 @@ class GaussNewton(Model):
 
     def linearise(self, point: Point) -> None:
         super().linearise(point)
-        reweighting = self.norm.reweighting(point.outputs)
-        self._rows, self._loss_bends = reweighting or (None, None)
-        self._matrix = rescaled(point.output_jacobian, self._rows, self.effects)
+        self._rows, self._loss_bends = self.norm.reweighting(point.outputs) or (None, None)
+        self._matrix = matrix = rescaled(point.output_jacobian, self._rows, self.effects)
         self._residuals, self._gradient = self._weighed(point.outputs), point.gradient / self.effects
-        self._binding = np.where(self._gradient > 0, self.lower, self.upper) == 0
         self._correction: Dense | None = None
         self._faces: dict[bytes, Damped] = {}
-        self._is_dense = isinstance(self._matrix, np.ndarray) and self.monitor.backend.choice in ("auto", "dense")
+        self._is_dense = type(matrix) is np.ndarray and self.monitor.backend.choice in ("auto", "dense")
         if self._is_dense:
-            self._gram = self._matrix.T @ self._matrix
+            self._gram = matrix.T.dot(matrix)
             if self._secant is None and self._first_curvature:
                 self._secant = np.diag(self._first_curvature * self.effects**2)
             if self._is_corrected:
                 self._correction = self._second_order() / self.effects / self.effects[:, None]
-        elif not is_operator(self._matrix):
-            self._system.load(sp.csr_array((self.problem.n,) * 2), self._matrix, stiff=False)
+        elif not is_operator(matrix):
+            self._system.load(sp.csr_array((self.problem.n,) * 2), matrix, stiff=False)
         # A residual is a small difference of large terms, and has their rounding error.
-        terms = float(point.weights @ point.weights) ** 0.5 * float(self.columns @ np.abs(point.x))
+        terms = self.misfit * float(self.columns.dot(np.abs(point.x)))
         self.noise = EPS * (10 * abs(point.f) + 2 * terms) + self._noise_in(point.weights, NO_ROWS)
 
     def step(self, radius: float) -> Step:
         """Minimises on one face of the box after another. The model falls from each to the next."""
-        p, free = np.zeros(self.problem.n), ~self._binding
+        self._free = self._all
+        if self.problem.domain.is_bounded:
+            self._free = np.where(self._gradient > 0, self.lower, self.upper) != 0
+        p, free = self._no_step, self._free
         for _ in range(MOST_FACES):
-            aim, damping = self._on_face(p, free, radius)
-            self._free, inside = free, self._clipped(aim)
-            outside = inside != aim
-            if not np.count_nonzero(outside):
+            self._free, (aim, damping) = free, self._on_face(p, free, radius)
+            if free is self._all or not np.count_nonzero(outside := self._clipped(aim) != aim):
                 p = aim
                 break
             p, stopped = self._towards(p, aim, outside)
             free = free & ~stopped
-        change = self._matrix @ p
-        weights = self._weighed(self._residuals + change)
-        return Step(p, self.length(p), self._gain(p, change), weights, NO_ROWS, damping > 0)
+        square = float(p.dot(p))
+        is_stationary = free is self._all or np.count_nonzero(free) == free.size
+        gain = 0.5 * (damping * square - float(self._gradient.dot(p))) if is_stationary else self._gain(p)
+        return Step(p, square**0.5, gain, self.point.weights, NO_ROWS, damping > 0)
 
     def corrected(self, step: Step, tried: Vector, trial: Point) -> tuple[Vector, float] | None:
         if not (trial.is_finite and np.count_nonzero(self._free)):
@@ -91,9 +94,10 @@ class GaussNewton(Model):
     def learn(self, step: Step, reached: Point) -> None:
         """The update of Dennis, Gay and Welsch, with the subproblem's multipliers for the residuals as in the paper."""
         point, n = self.point, self.problem.n
-        if not self._is_dense:
+        is_predicted = abs(point.f - reached.f - step.gain) < WELL_PREDICTED * step.gain
+        if not self._is_dense or (not self._is_corrected and (is_predicted or reached.f < point.f / 2)):
             return
-        move, weights = reached.x - point.x, step.weights
+        move, weights = reached.x - point.x, self._weighed(self._residuals + self._matrix @ step.scaled)
         secant = np.zeros((n, n)) if self._secant is None else self._secant
         change, predicted = weights @ reached.output_jacobian - weights @ point.output_jacobian, secant @ move
         seen, expected = float(move @ change), float(move @ predicted)
@@ -119,9 +123,17 @@ class GaussNewton(Model):
         source = self.point.errors.get(0)
         if source is None or not (source.one_sided and self._is_dense):
             return False
-        blur = self.length(source.noise * self.point.weights) / source.steps / self.effects  # of the scaled gradient
-        spread = np.abs(np.linalg.pinv(self._gram, EPS, hermitian=True)) @ blur
-        return largest(spread / self.effects / self.sizes) > tolerance
+        errors = source.noise * self.point.weights
+        blur = float(errors.dot(errors)) ** 0.5 / (source.steps * self.effects)  # of the scaled gradient
+        factor, info = lapack.dpotrf(self._gram)
+        spread = lapack.dpotrs(factor, np.diag(blur))[0]
+        return bool(info) or not largest(column_norms(spread.T) / (self.effects * self.sizes)) <= tolerance
+
+    def unseen_direction(self) -> Vector | None:
+        face = self._faces.get(self._free.tobytes())
+        if not isinstance(face, Spectral) or (unseen := face.unseen_direction()) is None:
+            return None
+        return np.bincount(np.flatnonzero(self._free), unseen, self._free.size) / self.effects
 
     def memory(self) -> dict[str, Any]:
         is_kept = self.problem.small and self._secant is not None
@@ -181,8 +193,8 @@ class GaussNewton(Model):
         kind = Iterative if is_operator(self._matrix) else Factored
         return kind(self._matrix, free, EPS * largest(self.columns / self.effects) ** 2 + TINY, self._system)
 
-    def _gain(self, p: Vector, change: Vector | None = None) -> float:
-        change = self._matrix @ p if change is None else change
+    def _gain(self, p: Vector) -> float:
+        change = self._matrix @ p
         curved = 0.0 if self._correction is None else p @ self._correction @ p
         return -float(self._gradient @ p + 0.5 * (change @ change + curved))
 

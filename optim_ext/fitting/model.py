@@ -9,13 +9,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from optim_ext.derivatives.noise import finds_noise
 from optim_ext.fitting.norms import FitNorm
-from optim_ext.linalg.arrays import Matrix, Vector, is_operator, largest, scaled, scattered
+from optim_ext.linalg.arrays import TINY, Matrix, Vector, is_operator, scaled, scattered
 from optim_ext.problem.point import Point
 from optim_ext.verdict.monitor import Monitor
 
 LEAST_EFFECT = 0.3  # changing a variable by its own size counts as at least this share of the residuals
-STALEST_COLUMN = 30.0  # a variable may grow by this factor before its column's peak is scaled down with it
-MOST_FADED = 1e6  # a column that is further below its peak would be lost in the step, and its gain with it
+FADING = 0.7  # of a column's past size, in each iteration
+LOST = 1e-3  # a variable is lost if one step leaves this share of its effect
+MOST_DISTORTION = 1e3  # by the user's scales, beyond which rounding would hide some directions
 OPERATOR_PROBES = 8
 
 
@@ -45,7 +46,9 @@ class Model(ABC):
         self.monitor, self.problem = monitor, monitor.problem
         self.norm = cast(FitNorm, self.problem.norm)
         self._x_scale, self._first_curvature = x_scale, first_curvature
-        self._peak_columns = self._peak_reaches = np.zeros(self.problem.n)
+        self._peak_columns = np.zeros(self.problem.n)
+        self._last_misfit = 0.0
+        self.lower, self.upper = self.problem.xl, self.problem.xu  # of the scaled step
         self._remembered = monitor.settings.warm.memory if monitor.settings.warm else {}
         self._penalties = np.zeros(self.problem.m)  # of each row's violation, in the merit function
 
@@ -53,9 +56,18 @@ class Model(ABC):
         """Moves to a differentiated point."""
         problem = self.problem
         self.point, self.columns = point, column_norms(point.output_jacobian)
-        self.sizes = problem.domain.sizes(point.x)
-        self.effects = self._effects() if self._x_scale is None else 1 / self._x_scale
-        self.lower, self.upper = (problem.xl - point.x) * self.effects, (problem.xu - point.x) * self.effects
+        self.sizes, self.misfit = problem.domain.sizes(point.x), float(point.outputs.dot(point.outputs)) ** 0.5
+        self.effects = effects = self._effects()
+        if self._x_scale is not None:
+            wanted = np.exp(np.log(effects * self._x_scale).mean()) / self._x_scale
+            self.effects = np.clip(wanted, effects / MOST_DISTORTION, effects * MOST_DISTORTION)
+        if problem.domain.is_bounded:
+            self.lower, self.upper = (problem.xl - point.x) * self.effects, (problem.xu - point.x) * self.effects
+
+    def loses_a_variable(self, trial: Point) -> bool:
+        """Whether some column of the Jacobian all but vanishes on the way to ``trial``, beside the residuals."""
+        least = LOST * float(trial.outputs.dot(trial.outputs)) ** 0.5 / (self.misfit + TINY)
+        return bool(np.count_nonzero(column_norms(trial.output_jacobian) < least * self.columns))
 
     @abstractmethod
     def step(self, radius: float) -> Step: ...
@@ -93,6 +105,10 @@ class Model(ABC):
         """Whether forward differences may be leaving a larger relative error than this in the parameters."""
         return False
 
+    def unseen_direction(self) -> Vector | None:
+        """A change in ``x`` that changes no residual to first order, if one is known."""
+        return None
+
     def target(self, scaled: Vector) -> Vector:
         """Where a scaled step leads. One that ends on a bound meets it exactly."""
         x = self.point.x + scaled / self.effects
@@ -112,28 +128,23 @@ class Model(ABC):
         """The noise in ``weights @ residuals + y @ c``, other than rounding, as far as it is known."""
         point, noise = self.point, 0.0
         for k, error in point.errors.items():
-            noise += float(np.abs(y[self.problem.rows[k - 1]] if k else weights) @ error.noise)
+            noise += float(np.abs(y[self.problem.rows[k - 1]] if k else weights).dot(error.noise))
         if self.problem.measured_noise is not None:
             noise += float(np.abs(np.concatenate([weights, y])) @ self.problem.measured_noise)
         return 2 * noise
 
     def _effects(self) -> Vector:
-        """The largest norm that each column of the Jacobian has had, with a floor.
+        """The largest norm that each column of the Jacobian has lately had, with a floor.
 
         Without the floor, a parameter that hardly matters here would be free to run off to where it never does.
         """
-        self._peak_reaches = np.maximum(self.columns * self.sizes, self._peak_reaches)
-        # An amplitude that grows as its exponent falls would be frozen by the column that it had when it was tiny.
-        remembered = np.minimum(self._peak_columns, STALEST_COLUMN * self._peak_reaches / self.sizes)
-        self._peak_columns = np.maximum(
-            self.columns, np.minimum(remembered, MOST_FADED * self.columns + (self.columns == 0) * remembered)
-        )
-        reach, outputs = largest(self._peak_columns * self.sizes) or 1.0, self.point.outputs
-        floor = LEAST_EFFECT * min(reach, float(outputs @ outputs) ** 0.5)
-        effects = np.maximum(self._peak_columns, floor / self.sizes)
-        if np.count_nonzero(self._peak_columns) < effects.size:
-            effects = np.where(self._peak_columns > 0, effects, reach / self.sizes)
-        return effects
+        fading = min(FADING, 3 * self.misfit / (self._last_misfit + TINY))  # nothing is kept from the top of a cliff
+        self._peak_columns = peaks = np.maximum(self.columns, fading * self._peak_columns)
+        self._last_misfit = self.misfit
+        reaches = peaks * self.sizes
+        reach = reaches.item(reaches.argmax()) or 1.0
+        effects = np.maximum(reaches, LEAST_EFFECT * min(reach, self.misfit))
+        return (effects if np.count_nonzero(peaks) == peaks.size else np.where(peaks > 0, effects, reach)) / self.sizes
 
 
 def column_norms(matrix: Matrix) -> Vector:

@@ -1,14 +1,11 @@
 """From the subproblem's step to the next iterate: corrections for bends, acceptance, and the trust radius."""
 
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
-from optim_ext.fitting.damped import RADIUS_SLACK
 from optim_ext.fitting.model import Model, Step
-from optim_ext.fitting.norms import Largest
-from optim_ext.linalg.arrays import TINY, Vector
+from optim_ext.linalg.arrays import EPS, TINY, Vector
 from optim_ext.problem.point import Point
 from optim_ext.problem.status import Status, Stop
 
@@ -16,16 +13,9 @@ GOOD, POOR, ENOUGH = 0.75, 0.25, 1e-4  # shares of the predicted gain
 GROWTH, SHRINKING, CUT = 2.0, 0.5, 0.3  # of the radius, after a good step, a poor one and a rejected one
 EXACT, FAST_GROWTH = 0.01, 10.0  # after a step whose gain was predicted this closely
 BOLDNESS = 3.0  # times the first radius: how far the first step may go, if it proves a good one
-STUCK = 2  # after this many steps that neither widen nor narrow the region, corrections aim to make the next one good
-CRAWL = 50  # this many steps to the edge of the region must together gain something that matters
-MOST_RISE = 0.01  # the share by which the non-monotone rule lets the merit function rise
+STUCK = 2  # after this many steps that leave the radius as it is, corrections aim to make the next one good
 MOST_CORRECTIONS = 4
-CONTRACTION = 0.5  # each correction must be this much shorter than the one before
-ALIGNED = 0.8  # the cosine between two steps, above which the first shows how the second will bend
-PLUNGE = 1e-3  # the share of the sum of squares that a step leaves, below which the radius is chosen afresh
-MOST_TRIALS = 60
-MOST_UNTESTED = 3  # steps in a row whose gain is below the noise, and not falling
-WANDERING, WANDERING_CUT = 2, 1e-2  # this many of those suggest drift along a direction that only noise drives
+MOST_REFUSALS = 8  # of steps that lose a variable, since in the end that may be right
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -38,14 +28,9 @@ class Trials:
 
 class Search:
     def __init__(self, model: Model, radius: float, trials: Trials) -> None:
-        self.model, self.radius, self._trials = model, BOLDNESS * radius, trials
-        # Until the first step is accepted. The largest residual is a poor judge of a step that improves all the rest.
-        self._trusted = np.inf if isinstance(model.norm, Largest) else radius
-        self._stuck = 0  # steps in a row that filled the trust region, and were too poor to widen it
-        self._crawl: deque[float] = deque(maxlen=CRAWL)  # the relative falls in the latest steps that filled it
-        self._previous: Point | None = None
-        self._is_bending = False  # whether the last step had to be corrected
-        self._untested, self._untested_gain = 0, np.inf
+        self.model, self.radius, self._trials = model, radius, trials
+        self._may_be_bold, self._refusals, self._stuck = model.norm.is_smooth, 0, 0
+        self._untested, self._untested_gain = 0, np.inf  # steps whose gain is below the noise, and not falling
 
     def restart(self, least_radius: float) -> None:
         """Tries again after a stall, now that something has changed."""
@@ -53,25 +38,16 @@ class Search:
 
     def next_point(self, step: Step, persist: bool) -> Point | None:
         """A differentiated point, or None if no progress can be made. Shorter steps are tried if ``persist``."""
-        model = self.model
-        if step.is_cut and self.radius > self._trusted and model.norm.is_smooth:
-            self.radius = self._trusted  # only a whole Gauss-Newton step is likely to repay the risk
+        model, is_bold, self._may_be_bold = self.model, self._may_be_bold and step.is_cut, False
+        if is_bold:  # the first radius is a guess, which a whole step may prove wrong
+            whole = model.step(BOLDNESS * self.radius)
+            if not whole.is_cut and (point := self._taken(whole, GOOD)):
+                return point
             step = model.step(self.radius)
-        for _ in range(MOST_TRIALS):
-            if not self._is_worth_trying(step):
-                return None
-            merit, is_bold = model.merit(model.point), step.length > RADIUS_SLACK * self._trusted
-            trial = self._trial(step, merit)
-            fall = merit - model.merit(trial)
-            if step.gain > model.noise:
-                ratio = fall / step.gain
-                is_acceptable = ratio > GOOD if is_bold else fall + self._allowed_rise(step, merit) > ENOUGH * step.gain
-            else:  # values cannot test this step, so take it
-                is_acceptable, ratio = fall >= -model.noise, 1.0
-            if is_acceptable and model.problem.differentiate(trial):
-                self._accept(step, trial, ratio, fall)
-                return trial
-            self.radius = self._trusted if is_bold else CUT * min(step.length, self.radius)
+        while self._is_worth_trying(step):
+            if point := self._taken(step, ENOUGH):
+                return point
+            self.radius = CUT * min(step.length, self.radius)
             if not (persist and self.radius > 0):
                 return None
             step = model.shortened(step, self.radius)
@@ -85,75 +61,55 @@ class Search:
 
     def _is_worth_trying(self, step: Step) -> bool:
         model = self.model
-        if len(self._crawl) == CRAWL and step.is_cut and sum(self._crawl) < model.monitor.settings.limit_tolerance:
-            return False  # as along a valley that leads to infinity
         if not step.gain > model.noise:
             self._untested += not abs(step.gain) < 0.7 * self._untested_gain
             self._untested_gain = abs(step.gain)
-        return self._untested <= MOST_UNTESTED and bool(np.count_nonzero(model.target(step.scaled) != model.point.x))
+        return self._untested < 2 and bool(np.count_nonzero(model.target(step.scaled) != model.point.x))
 
-    def _allowed_rise(self, step: Step, merit: float) -> float:
-        """The non-monotone rule: a step is measured from the higher of the last two iterates."""
-        if self._previous is None:
-            return 0.0
-        return min(max(self.model.merit(self._previous) - merit, 0.0), step.gain, MOST_RISE * abs(merit))
+    def _taken(self, step: Step, least_share: float) -> Point | None:
+        """The end of the step, if it gains this share of what was predicted, or if values are too coarse to tell."""
+        model, merit = self.model, self.model.merit(self.model.point)
+        trial, is_bent = self._corrected(step, merit)
+        fall, is_testable = merit - model.merit(trial), step.gain > model.noise
+        if is_testable and not fall > least_share * step.gain:
+            return None
+        if not ((is_testable or fall >= -model.noise) and model.problem.differentiate(trial)):
+            return None
+        # A step may gain by shrinking a peak to nothing, but no slope would ever lead back from there.
+        if self._refusals < MOST_REFUSALS and fall > ENOUGH * abs(merit) and model.loses_a_variable(trial):
+            self._refusals += 1
+            return None
+        self._resize(step, trial, fall / step.gain if is_testable else 1.0, is_testable and not is_bent)
+        if fall > 10 * model.noise:
+            self._untested, self._untested_gain = 0, np.inf
+        model.learn(step, trial)
+        return trial
 
-    def _accept(self, step: Step, trial: Point, ratio: float, fall: float) -> None:
-        if self._untested >= WANDERING and not step.gain > self.model.noise:
-            self.radius = WANDERING_CUT * step.length  # leaves the directions that the data determine
-        elif ratio < POOR:
+    def _resize(self, step: Step, trial: Point, ratio: float, is_straight: bool) -> None:
+        self._stuck = self._stuck + 1 if step.is_cut and ratio <= GOOD else 0
+        if ratio < POOR:
             self.radius = SHRINKING * min(step.length, self.radius)
         elif ratio > GOOD:
-            is_exact = step.gain > self.model.noise and not self._is_bending and abs(ratio - 1) < EXACT
-            self.radius = max(self.radius, (FAST_GROWTH if is_exact else GROWTH) * step.length)
-        if (
-            self.model.norm.is_smooth and not trial.violation and trial.f < PLUNGE * fall
-        ):  # the radius is in the residuals' units, which fell
-            self.radius = min(self.radius, (trial.f / PLUNGE) ** 0.5 + TINY)
-        if fall > 10 * self.model.noise:
-            self._untested, self._untested_gain = 0, np.inf
-        self._previous, self._trusted = self.model.point, np.inf
-        self._stuck = self._stuck + 1 if step.is_cut and ratio <= GOOD else 0
-        if step.is_cut:
-            self._crawl.append(fall / (min(abs(trial.f), abs(self.model.monitor.start.f - trial.f)) + TINY))
-        self.model.learn(step, trial)
+            growth = FAST_GROWTH if is_straight and abs(ratio - 1) < EXACT else GROWTH
+            self.radius = max(self.radius, growth * step.length)
+        if self.model.norm.is_smooth and not trial.violation:  # it is in the residuals' units, so it plunges with them
+            self.radius *= min(FAST_GROWTH * (abs(trial.f) / (abs(self.model.point.f) + TINY)) ** 0.5 + EPS, 1.0)
 
-    def _trial(self, step: Step, merit: float) -> Point:
+    def _corrected(self, step: Step, merit: float) -> tuple[Point, bool]:
         """The end of the step, bent back into the valley or onto the constraints for as long as that pays."""
-        model, tried, longest = self.model, self._anticipated(step, merit), step.length
-        trial = self.evaluate(model.target(tried))
-        wanted = GOOD if self._stuck >= STUCK and step.is_cut else POOR
+        model, tried, longest = self.model, step.scaled, step.length
+        trial, least = self.evaluate(model.target(tried)), merit - POOR * step.gain
+        wanted = merit - GOOD * step.gain if self._stuck >= STUCK and step.is_cut else least
         for _ in range(MOST_CORRECTIONS):
             reached = model.merit(trial)
-            is_good = merit - reached >= wanted * step.gain - model.noise
-            if is_good or not (second := model.corrected(step, tried, trial)):
+            if reached <= wanted + model.noise or not (second := model.corrected(step, tried, trial)):
                 break
             p, expected = second
             change = model.length(p - tried)
-            if not (change <= longest and expected < min(merit - POOR * step.gain, reached - 0.1 * step.gain)):
+            if not (change <= longest and expected < min(least, reached - 0.1 * step.gain)):
                 break
             other = self.evaluate(model.target(p))
             if not (model.merit(other) < reached or not trial.is_finite):
                 break
-            trial, tried, longest = other, p, CONTRACTION * change
-        self._is_bending = tried is not step.scaled
-        return trial
-
-    def _anticipated(self, step: Step, merit: float) -> Vector:
-        """The step with the bend that the last two Jacobians imply, which saves the evaluation that would show it."""
-        model, old, point, p = self.model, self._previous, self.model.point, step.scaled
-        if old is None or not (self._is_bending and step.gain > model.noise):
-            return p
-        last = (point.x - old.x) * model.effects
-        along = float(last @ p) / float(last @ last)
-        if not (along**2 * (last @ last) >= ALIGNED**2 * (p @ p) and abs(along) <= 1.5 * GROWTH):
-            return p
-        # Half the second derivative along p, but for its part across the last step, is (J - J_old) @ lever.
-        move, lever = p / model.effects, (along * p - 0.5 * along**2 * last) / model.effects
-        outputs = point.outputs + point.output_jacobian @ (move + lever) - old.output_jacobian @ lever
-        c = point.c + point.jacobian @ (move + lever) - old.jacobian @ lever
-        guess = Point(point.x + move, model.norm.value(outputs), outputs, c)
-        if merit - model.merit(guess) > 0.9 * step.gain or not (second := model.corrected(step, p, guess)):
-            return p
-        is_better = model.length(second[0] - p) <= CONTRACTION * step.length and second[1] < model.merit(guess)
-        return second[0] if is_better else p
+            trial, tried, longest = other, p, SHRINKING * change
+        return trial, tried is not step.scaled

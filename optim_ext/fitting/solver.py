@@ -21,7 +21,8 @@ from optim_ext.verdict.monitor import Monitor, Outcome
 FIRST_RADIUS = 1.0  # as a relative change in each variable
 RESTART_RADIUS = 1e-3
 MOST_POLISHING_STEPS = 10
-SETTLED_NORM, SETTLED_STEP = 1e-2, 1e-3  # times the tolerance: a relative change in a polyhedral norm, and in x
+SETTLED_NORM, SETTLED_STEP = 1e-2, 1e-3  # times the tolerance: a relative change in the norm, and in x at a root
+CLEAR_FALL = 1e-6  # the share that a nudge must gain
 NUDGES = (1e-2, -1e-2, 0.5, -0.5)  # relative to the variables
 
 
@@ -63,8 +64,8 @@ def _iterate(model: Model, search: Search, passed: list[Outcome]) -> Outcome:
     """Appends the latest success to ``passed`` while it polishes, so that nothing later can lose it."""
     monitor, polishing_steps = model.monitor, 0
     while True:
-        step, verdict = _judged_step(model, search.radius)
-        if verdict.optimal:
+        step = model.step(search.radius)
+        if (verdict := _judged(model, step)).optimal:
             passed[:], polishing_steps = [monitor.succeeded()], polishing_steps + 1
             if polishing_steps > MOST_POLISHING_STEPS or monitor.iterations >= monitor.settings.maxiter:
                 return passed[0]
@@ -78,17 +79,12 @@ def _iterate(model: Model, search: Search, passed: list[Outcome]) -> Outcome:
         model.linearise(point)
 
 
-def _judged_step(model: Model, radius: float) -> tuple[Step, Verdict]:
+def _judged(model: Model, step: Step) -> Verdict:
     """The step comes first, because the optimality test needs its multipliers."""
-    monitor, problem, point = model.monitor, model.problem, model.point
-    while True:
-        step, sharpenings = model.step(radius), problem.sharpenings
-        if (weights := model.subgradient(step, monitor.settings.tolerance)) is not point.weights:
-            point.reweigh(weights)
-        verdict = monitor.judge(point, step.y, np.inf if step.is_cut else abs(step.gain))
-        if problem.sharpenings == sharpenings:
-            return step, verdict
-        model.linearise(point)  # the test has had the differences made again
+    monitor, point = model.monitor, model.point
+    if (weights := model.subgradient(step, monitor.settings.tolerance)) is not point.weights:
+        point.reweigh(weights)
+    return monitor.judge(point, step.y, np.inf if step.is_cut else abs(step.gain))
 
 
 def _polished(model: Model, search: Search, step: Step) -> Point | None:
@@ -97,7 +93,20 @@ def _polished(model: Model, search: Search, step: Step) -> Point | None:
     if point is None and model.is_blurred(model.monitor.settings.tolerance) and model.problem.sharpen(model.point):
         search.restart(RESTART_RADIUS * model.natural_radius())
         return model.point
-    return point
+    return point or _off_saddle(model, search)
+
+
+def _off_saddle(model: Model, search: Search) -> Point | None:
+    """A lower point in a direction that the Jacobian does not see, as where two like terms have started alike."""
+    point, direction = model.point, model.unseen_direction()
+    if direction is None or not point.f > model.noise / CLEAR_FALL:
+        return None
+    for distance in NUDGES[::2]:
+        trial = search.evaluate(point.x + distance / largest(direction / model.sizes) * direction)
+        if trial.f < (1 - CLEAR_FALL) * point.f and model.problem.differentiate(trial):
+            search.restart(distance * model.natural_radius())
+            return trial
+    return None
 
 
 def _is_settled(model: Model, step: Step) -> bool:
@@ -105,12 +114,14 @@ def _is_settled(model: Model, step: Step) -> bool:
 
     In an ill-conditioned fit the gradient is small long before the parameters are right, so the test is not enough.
     """
-    tolerance, point = model.monitor.settings.tolerance, model.point
-    share = tolerance**2 if model.norm.is_smooth else SETTLED_NORM * tolerance
-    if step.gain - (model.merit(point) - point.f) <= share * abs(point.f):  # the violation has passed already
+    settings, point = model.monitor.settings, model.point
+    gain, tolerance = step.gain - (model.merit(point) - point.f), settings.tolerance  # the violation has passed already
+    share = max(tolerance**2, settings.callers_ftol) if model.norm.is_smooth else tolerance
+    if gain <= SETTLED_NORM * share * abs(point.f):
         return True
-    sizes = np.clip(np.abs(point.x), 1e-3 * model.sizes, model.sizes)
-    return largest(step.scaled / model.effects / sizes) <= SETTLED_STEP * tolerance
+    is_root = gain > SETTLED_NORM * abs(point.f) or not model.norm.is_smooth  # there each step doubles the digits
+    sizes = SETTLED_STEP * model.sizes if is_root else np.minimum(np.abs(point.x), model.sizes)
+    return largest(step.scaled / (model.effects * sizes)) <= tolerance
 
 
 def _way_out(model: Model, search: Search, verdict: Verdict) -> Point | None:
@@ -127,7 +138,7 @@ def _way_out(model: Model, search: Search, verdict: Verdict) -> Point | None:
 def _nudged(model: Model, search: Search) -> Point | None:
     """A less infeasible point nearby. There is one at a maximum or a saddle of the violation, as where J is zero."""
     problem, point = model.problem, model.point
-    to_beat = (1 - 1e-6) * (model.merit(point) - point.f)
+    to_beat = (1 - CLEAR_FALL) * (model.merit(point) - point.f)
     for turn, nudge in enumerate(NUDGES):
         trial = search.evaluate(point.x + nudge * model.sizes * scattered(problem.n, turn // 2))
         if model.merit(trial) - trial.f < to_beat and problem.differentiate(trial):

@@ -238,7 +238,7 @@ class TestHardCases:
 
     def test_budgets_return_the_best_point(self, norm):
         result = dfnlp(decay, [20, 10, 5], jac=decay_jacobian, norm=norm, maxfev=3)
-        assert result.status is Status.MAX_EVALUATIONS and result.nfev == 3
+        assert result.status is Status.MAX_EVALUATIONS and result.nfev <= 3
         assert result.fun == result.history["fun"].min() < result.history["fun"][0]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from optim_ext.adapter.arrays import limits, real_array
+from optim_ext.adapter.arrays import finite_vector, limits, real_array
 from optim_ext.adapter.options import positive_count
 from optim_ext.fitting.norms import LOSSES, NORMS, FitNorm, Loss, RobustSquares
 from optim_ext.linalg.arrays import Dense, Vector
@@ -35,11 +35,26 @@ def free_scales(x_scale: Any, domain: Domain, what: str) -> Vector | None:
     return np.broadcast_to(scales.astype(float), size)[domain.free]
 
 
+def read_start(start: Any, what: str) -> Vector:
+    try:
+        return finite_vector(start, what)
+    except TypeError:
+        if np.iscomplexobj(start):
+            raise ValueError(f"{what} must be real") from None
+        raise
+
+
+def has_limits(bounds: Any) -> bool:
+    """False for the default, which is not worth reading."""
+    is_pair = type(bounds) is tuple and len(bounds) == 2 and type(bounds[0]) is type(bounds[1]) is float
+    return bounds is not None and not (is_pair and bounds == DEFAULTS["bounds"])
+
+
 def read_sides(bounds: Any, size: int) -> tuple[Vector, Vector]:
     """Bounds written as ``(lower, upper)``, where ``minimize`` has a pair for each variable."""
-    if bounds is None:
-        bounds = (-np.inf, np.inf)
-    elif isinstance(bounds, Bounds):
+    if not has_limits(bounds):
+        return np.full(size, -np.inf), np.full(size, np.inf)
+    if isinstance(bounds, Bounds):
         bounds = (bounds.lb, bounds.ub)
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError("bounds must be a Bounds, or a pair (lower, upper) of numbers or arrays")

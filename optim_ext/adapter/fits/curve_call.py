@@ -3,13 +3,13 @@
 import inspect
 from collections.abc import Mapping
 from functools import cached_property
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 
-from optim_ext.adapter.arrays import finite_vector
 from optim_ext.adapter.constraints import listed
-from optim_ext.adapter.fits.arguments import DEFAULTS, read_sides
+from optim_ext.adapter.fits.arguments import DEFAULTS, read_sides, read_start
 from optim_ext.adapter.fits.data import read_curve
 from optim_ext.adapter.fits.fitted import fit_globally, fit_locally
 from optim_ext.adapter.fits.landscape import Landscape, rows_at
@@ -29,7 +29,7 @@ class CurveCall:
             raise TypeError(f"f must be callable, not {type(self._model).__name__}")
         if search not in (None, True, False):
             raise ValueError(f"search must be True, False or None, not {search!r}")
-        start = None if p0 is None else _given_start(p0)
+        start = None if p0 is None else read_start(np.ravel(p0), "p0")
         self.lower, self.upper = read_sides(arguments["bounds"], self._count() if start is None else start.size)
         start = _default_start(self.lower, self.upper) if start is None else start
         data = (arguments[name] for name in ("f", "xdata", "ydata", "sigma", "check_finite", "nan_policy"))
@@ -140,18 +140,14 @@ class CurveCall:
 
 def _signature(f: Any) -> tuple[list[str], str]:
     """The names of the positional arguments, and of the one that gathers any more."""
+    if type(f) is FunctionType and not f.__dict__ and not f.__code__.co_flags & inspect.CO_VARARGS:
+        return list(f.__code__.co_varnames[: f.__code__.co_argcount]), "p"  # which takes a twentieth of the time
     try:
         parameters = inspect.signature(f).parameters.values()
     except (TypeError, ValueError):
         return [], "p"
     named = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     return named, next((p.name for p in parameters if p.kind is p.VAR_POSITIONAL), "p")
-
-
-def _given_start(p0: Any) -> Vector:
-    if np.iscomplexobj(p0):
-        raise ValueError("p0 must be real")
-    return finite_vector(np.asarray(p0).ravel() if np.ndim(p0) > 1 else p0, "p0")
 
 
 def _default_start(lower: Vector, upper: Vector) -> Vector:

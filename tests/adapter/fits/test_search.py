@@ -221,12 +221,11 @@ class TestEqualFits:
 class TestLargeData:
     X = np.linspace(2e3, 3e3, 100_000)
 
-    @pytest.mark.filterwarnings("ignore:Covariance")
     @pytest.mark.parametrize("width", [40, 0.2])
     def test_the_search_sees_a_sample_that_holds_the_peak(self, width):
         calls, y = [], data(bell, self.X, [5, 2345, width], noise=0.05)
         assert_allclose(curve_fit(counted(bell, calls), self.X, y)[0], [5, 2345, width], rtol=0.03)
-        assert sum(size == self.X.size for size, *_ in calls) < 100
+        assert sum(size == self.X.size for size, *_ in calls) < 60
 
     def test_a_wave_that_is_too_quick_for_a_sample(self):
         assert_allclose(curve_fit(wave, self.X - 2e3, data(wave, self.X - 2e3, [2, 90, 1]))[0], [2, 90, 1], rtol=1e-3)
