@@ -27,8 +27,7 @@ MOST_REFINEMENTS = 6
 # A factorisation that does not pivot needs both diagonals kept away from zero. Refinement takes that back out.
 LEAST_REGULARISATION, FIRST_REGULARISATION, MOST_REGULARISATION = 1e-18, 1e-9, 1e-8
 PIVOTED_SHARE = 1e-4  # of that: with pivoting only a singular matrix needs any
-# Less regularisation would not remove rounding from the rows, nor meet rows that conflict: it would only inflate y.
-ROUNDED_ROWS, UNMET_ROWS = 1e-14, 1e-4
+ROUNDED_ROWS = 1e-14  # less regularisation would not remove such a residual from the rows, and would only inflate y
 SOLVES_PER_FACTOR = 5  # about what an interior-point step takes
 WORTH_ITERATING = 100  # iterations for each of those, in the time of one factorisation
 
@@ -116,7 +115,7 @@ class KKTSystem:
             error_a = largest(left_a) / (size_a + largest(force))
             error_b = (left_in_rows := largest(left_b)) / (size_b + 1e-3 * largest(p))
             if not refinements:
-                self._balance(error_a, error_b if ROUNDED_ROWS < left_in_rows < UNMET_ROWS else 0.0)
+                self._balance(error_a, error_b if left_in_rows > ROUNDED_ROWS else 0.0)
             error = max(error_a, error_b)
             if not error < last_error:
                 return last

@@ -120,4 +120,4 @@ users_threads = _UsersThreads()
 
 def one_thread(entries: float = FEWEST_THREADED) -> AbstractContextManager[None]:
     """A hold for work on arrays of up to so many entries. For small ones it does nothing."""
-    return _ONE_THREAD if entries >= FEWEST_THREADED else _NO_HOLD
+    return _ONE_THREAD if entries >= FEWEST_THREADED and any(blas_libraries()) else _NO_HOLD
