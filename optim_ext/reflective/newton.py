@@ -11,7 +11,6 @@ from optim_ext.linalg.dense import DenseCholesky
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.linalg.sparse import Backend
 from optim_ext.reflective.factors import Factoriser, Solve
-from optim_ext.reflective.limited_memory import SecantMatrix
 from optim_ext.reflective.subspace import Spectrum, Subspace
 
 LEAST_LIFT = 1e-12  # of the largest row: enough to factor a matrix that is singular but not indefinite
@@ -65,8 +64,6 @@ class NewtonSolver:
         """The subspace of the gradient and either the Newton step or a direction of negative curvature."""
         if self.small:
             return self._whole_space(system)
-        if isinstance(system.hessian, SecantMatrix):
-            return system.span(system.hessian.solve(system.scale, system.shift, -system.gradient))
         if limit := self._iteration_limit(system.hessian):
             run = _iterate(system, -system.gradient, self.accuracy, limit)
             if run.converged or run.flat_direction is not None or not self._can_factor(system.hessian):

@@ -4,7 +4,6 @@ from math import sqrt
 
 import numpy as np
 
-from optim_ext.derivatives.hessians import Hessians
 from optim_ext.linalg.arrays import Mask, Matrix, Vector
 from optim_ext.problem.point import NO_ROWS, Point
 from optim_ext.problem.problem import Problem
@@ -16,7 +15,6 @@ from optim_ext.reflective.region import ACCEPTED, TrustRegion
 from optim_ext.reflective.steps import ROUNDING, Step, Steps
 from optim_ext.reflective.units import Units
 from optim_ext.verdict.certificates import AT_LIMIT
-from optim_ext.verdict.challenge import measured_gain
 from optim_ext.verdict.monitor import Monitor
 from optim_ext.verdict.saddles import leave_saddle
 
@@ -48,22 +46,22 @@ class Search:
         if self._peeling.is_slow and (inside := self._recentred(point)):
             return inside
         self._newton.accuracy = min(max(sqrt(error), FINEST), ROUGHEST)
-        is_settled = self._clear_steps >= CLEAR_STEPS or (error < NEARLY_DONE and not model.is_secant)
+        is_settled = self._clear_steps >= CLEAR_STEPS or error < NEARLY_DONE
         steps = self._steps(point, model.hessian(point), is_settled)
-        if self._is_finished(point, steps, model):
+        if self._is_finished(point, steps):
             return None
-        return self._first_accepted(point, steps, model, self._monitor.settings.max_backtracks)
+        return self._first_accepted(point, steps, self._monitor.settings.max_backtracks)
 
     def finish(self, point: Point, model: Model) -> Point | None:
         """From a point that passes the first-order test: a step onto its active bounds or off a saddle, if any."""
-        may_be_saddle = not (model.is_secant or model.is_convex)
+        may_be_saddle = not model.is_convex
         if not (may_be_saddle or np.count_nonzero(self._is_near_bound(point))):
             return None
         self._newton.accuracy, self._next = FINEST, None
         steps = self._steps(point, model.hessian(point), is_settled=True)
         if self._finishing_steps < MOST_FINISHING_STEPS and steps.is_off_face():
             self._finishing_steps += 1
-            if trial := self._first_accepted(point, steps, model, 1):
+            if trial := self._first_accepted(point, steps, 1):
                 return trial
         if not may_be_saddle:
             return None
@@ -92,10 +90,10 @@ class Search:
         room = self._domain.room_downhill(point.x, point.gradient)
         return (room > 0) & (room < self._landing * np.maximum(self._domain.sizes(point.x), 1.0))
 
-    def _is_finished(self, point: Point, steps: Steps, model: Model) -> bool:
-        """Whether the model's best step gains next to nothing. A secant model's word is challenged first."""
+    def _is_finished(self, point: Point, steps: Steps) -> bool:
+        """Whether the model's best step gains next to nothing."""
         monitor, region = self._monitor, self._region
-        region.radius = region.radius or self._first_radius(steps, model)
+        region.radius = region.radius or self._first_radius(steps)
         self._next = step = steps.best(region.radius)
         gain, certificates = max(-step.value, 0.0), monitor.certificates
         near = AT_LIMIT * certificates.ceiling() + self._problem.noise(point, NO_ROWS)
@@ -103,17 +101,11 @@ class Search:
             return False
         if steps.length(step.vector) > region.radius / 2:  # the region has cut the step short
             gain = max(-steps.best(max(BOLDEST_START, region.radius)).value, gain)
-        if model.is_secant and (
-            monitor.suits_caller(gain) or certificates.accepts(NO_ROWS, gain, certificates.scale(NO_ROWS))
-        ):
-            gain = max(gain, measured_gain(Hessians(self._problem), point, NO_ROWS, steps.inverse_on_face))
-        elif model.is_secant:
-            return False
         return monitor.judge(point, NO_ROWS, gain).optimal
 
-    def _first_accepted(self, point: Point, steps: Steps, model: Model, trials: int) -> Point | None:
+    def _first_accepted(self, point: Point, steps: Steps, trials: int) -> Point | None:
         problem, region, noise = self._problem, self._region, self._problem.noise(point, NO_ROWS)
-        region.radius = region.radius or self._first_radius(steps, model)
+        region.radius = region.radius or self._first_radius(steps)
         for _ in range(trials):
             step, self._next = self._next or steps.best(region.radius), None
             x, length = self._moved(point, step), steps.length(step.vector)
@@ -124,7 +116,7 @@ class Search:
             acceptable = ratio > ACCEPTED if testable else trial.f <= point.f + noise
             if acceptable and problem.differentiate(trial):
                 self._accept(point, trial, step, ratio if testable else None, length)
-                if not (problem.small or model.is_secant):
+                if not problem.small:
                     self._clear_steps = 0 if steps.model.stops(step.vector) else self._clear_steps + 1
                     self._peeling.note(point.x, trial.x, step.value, ratio)
                 return trial
@@ -152,11 +144,9 @@ class Search:
         self.restart()
         return trial
 
-    def _first_radius(self, steps: Steps, model: Model) -> float:
+    def _first_radius(self, steps: Steps) -> float:
         """About a unit for each variable; or more, since Newton's step on true second derivatives deserves a trial."""
         radius = FIRST_STEP * sqrt(self._problem.n)
-        if model.is_secant:
-            return radius
         if not self._problem.small:
             return 10 * max(radius, steps.length(self._domain.least_lengths))
         return max(radius, length) if (length := steps.newton_length()) < BOLDEST_START * radius else radius

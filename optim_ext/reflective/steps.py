@@ -96,11 +96,6 @@ class Steps:
             if direction @ (self.model.hessian @ direction) < -SADDLE * largest(self._curvature * scale**2):
                 yield direction
 
-    def inverse_on_face(self, residual: Vector) -> Vector:
-        """A secant model's inverse, for the variables that no bound holds."""
-        scale = self._unit * (self._room > DEGENERATE * self._unit)
-        return scale * self.model.hessian.solve(scale, 1.0 * (scale == 0), scale * residual)
-
     @cached_property
     def _affine_system(self) -> tuple[Vector, Subspace]:
         gradient, unit, share = self.model.gradient, self._unit, self._room / self._unit

@@ -6,7 +6,6 @@ from optim_ext.linalg.arrays import TINY, Matrix, Vector, is_operator, largest, 
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.problem.domain import Domain
 from optim_ext.problem.point import Point
-from optim_ext.reflective.limited_memory import SecantMatrix
 
 FADING = 0.5  # of the stiffness seen at earlier iterates, so that an inflection does not stretch the region
 ALIKE = 100.0  # units guessed without curvature are taken as equal when within this factor of their mean
@@ -27,8 +26,6 @@ class Units:
         """The units, and the sizes of the Hessian's diagonal entries: estimates, if it has no entries."""
         if is_operator(hessian):
             diagonal = self._probed_diagonal(point, hessian)
-        elif isinstance(hessian, SecantMatrix):
-            diagonal = hessian.base.data
         elif isinstance(hessian, LowRankSum):
             diagonal = hessian.base.diagonal() + np.einsum("ij,ij->i", hessian.columns, hessian.columns)
         else:

@@ -146,10 +146,30 @@ def test_a_large_dense_problem_takes_memory_in_proportion_to_its_size():
     assert peak < 300 * 8 * n
 
 
-def test_a_sparse_hessian_is_found_and_used():
-    result = solve(rosen, 0.5 + np.arange(500) % 2, jac=rosen_der)
-    assert result.x == pytest.approx(np.ones(500), abs=1e-5)
-    assert result.linear_solver != "none"
+@pytest.mark.parametrize(("stiffness", "is_slow"), [(1.0, False), (1e5, True)])
+def test_a_sparse_hessian_is_found_and_used_if_the_secant_steps_are_slow(stiffness, is_slow):
+    aims = np.sin(np.linspace(0, 6, 500))
+
+    def jac(x):
+        return np.sinh(x - aims) - stiffness * np.diff(np.r_[0, np.diff(x - aims), 0])
+
+    result = solve(
+        lambda x: np.cosh(x - aims).sum() + stiffness * (np.diff(x - aims) ** 2).sum() / 2, 0 * aims, jac=jac
+    )
+    assert result.x == pytest.approx(aims, abs=1e-4) and result.njev < 100
+    assert (result.linear_solver != "none") == is_slow
+
+
+def test_secant_steps_keep_off_a_bound_where_the_function_is_singular():
+    costs = np.linspace(0, 8, 600)
+    with np.errstate(all="ignore"):
+        result = solve(
+            lambda x: x @ (np.log(x) + costs),
+            np.ones(600),
+            jac=lambda x: np.log(x) + 1 + costs,
+            bounds=[(0, None)] * 600,
+        )
+    assert result.success and result.x == pytest.approx(np.exp(-1 - costs), rel=1e-2) and result.njev < 100
 
 
 @pytest.mark.parametrize("n", [20, 400])

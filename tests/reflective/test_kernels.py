@@ -94,11 +94,8 @@ def test_limited_memory_is_bfgs_on_the_latest_pairs():
     for step in rng.normal(size=(5, 8)):
         pairs.append((step, np.arange(1, 9) * step + 0.1 * rng.normal(size=8)))
         model.update(*pairs[-1])
-    expected = model.matrix.base.toarray()
+    expected = np.diag(model.state()["diagonal"])
     for step, change in pairs[-3:]:
         predicted = expected @ step
         expected += np.outer(change, change) / (step @ change) - np.outer(predicted, predicted) / (step @ predicted)
-    assert np.array([model.matrix @ unit for unit in np.eye(8)]) == pytest.approx(expected)
-    scale, shift, rhs = rng.random((3, 8))
-    system = scale[:, None] * expected * scale + np.diag(shift)
-    assert system @ model.matrix.solve(scale, shift, rhs) == pytest.approx(rhs)
+    assert np.array([model.solve(column) for column in expected]) == pytest.approx(np.eye(8))
