@@ -43,15 +43,23 @@ class O3D:
 
     def solve(self, qp: QuadraticProgram, radius: float, size: float = 1.0) -> Solution:
         """A local solution, which is expected about ``size`` away; or a step that outgrew ``radius``."""
-        return self._follow(qp, radius, size, softness=0.0)
+        return self._in_box(qp, radius, size, softness=0.0)
 
     def relaxed(self, qp: QuadraticProgram, radius: float, size: float = 1.0) -> Solution:
         """For an inconsistent program: the same, with a high penalty on the squares of the rows' excesses."""
         excess = largest(qp.excess(np.zeros(qp.lower.size)))
-        return self._follow(qp, radius, size, softness=excess / (RELAXED_FORCE * max(largest(qp.gradient), 1.0)))
+        return self._in_box(qp, radius, size, softness=excess / (RELAXED_FORCE * max(largest(qp.gradient), 1.0)))
+
+    def _in_box(self, qp: QuadraticProgram, radius: float, size: float, softness: float) -> Solution:
+        box = BOX * radius
+        boxed = replace(qp, lower=np.maximum(qp.lower, -box), upper=np.minimum(qp.upper, box))
+        solution = self._follow(boxed, radius, size, softness)
+        if solution.ending is not Ending.INCONSISTENT:  # the box is no part of the face
+            of_bounds = self.sides[: qp.lower.size]
+            of_bounds[np.where(of_bounds > 0, qp.upper, -qp.lower) > box] = 0.0
+        return solution
 
     def _follow(self, qp: QuadraticProgram, radius: float, size: float, softness: float) -> Solution:
-        qp = replace(qp, lower=np.maximum(qp.lower, -BOX * radius), upper=np.minimum(qp.upper, BOX * radius))
         self._load(qp)
         halting = _Halting(qp, radius, softness)
         path = Path(qp, self._system, MARGIN * min(max(size, largest(halting.excess)), radius), self._y, softness)
@@ -73,7 +81,6 @@ class O3D:
     def _on_face(self, qp: QuadraticProgram, sides: Vector, y: Vector) -> Solution | None:
         of_bounds, of_rows = sides[: qp.lower.size], sides[qp.lower.size :]
         p = np.where(of_bounds > 0, qp.upper, np.where(of_bounds < 0, qp.lower, 0.0))
-        p[np.isinf(p)] = 0.0  # it was on the last program's box
         y = y * ((of_rows * y > 0) | (qp.row_lower == qp.row_upper))
         exact = solve_on_working_set(qp, self._system, p, y, is_near=False)
         if exact is None:
@@ -102,15 +109,19 @@ class _Halting:
         """After each iteration."""
         qp, p, reach = self._qp, path.p, largest(path.p)
         self._residuals.append(0.0 if self._softness else path.residual())
-        steps, allowed = len(self._residuals), 1e-6 * largest(self.excess) + 1e-9 * reach + RESOLUTION
-        if self._residuals[-1] > allowed:
-            return self._ending_of_phase_one(path, allowed)
+        steps, excess, residual = len(self._residuals), largest(self.excess), self._residuals[-1]
+        negligible = 1e-6 * excess + 1e-9 * reach + RESOLUTION
+        if excess and residual > negligible and _least_excess(qp, path.y) > negligible / 10:
+            return Ending.INCONSISTENT
+        # Nearly dependent rows leave more than that, since the linear algebra regularises them.
+        if residual > negligible + (1e-4 * excess + 1e-6 * reach) * min(reach, 1.0):
+            return self._ending_of_phase_one(path)
 
         slope, curvature = float(qp.gradient @ p), float(p @ (qp.hessian @ p))
         gain, worth = -slope - curvature / 2, abs(slope) + abs(curvature)
         if self._softness:
-            excess = qp.excess(p)
-            gain = worth = gain + float((self.excess - excess) @ (self.excess + excess)) / (2 * self._softness)
+            now = qp.excess(p)
+            gain = worth = gain + float((self.excess - now) @ (self.excess + now)) / (2 * self._softness)
         # The duality gap bounds what is left only if the program is convex.
         left = max(path.duality_gap(), path.fall if path.shift else 0.0)
         if reach > self._radius and (left < TRUNCATING * worth or (steps >= LEAST_STEPS and gain > 0)):
@@ -120,14 +131,11 @@ class _Halting:
             return Ending.SOLVED
         return Ending.UNFINISHED if steps >= MOST_STEPS else None
 
-    def _ending_of_phase_one(self, path: Path, allowed: float) -> Ending | None:
+    def _ending_of_phase_one(self, path: Path) -> Ending | None:
         residuals, excess = self._residuals, largest(self.excess)
-        if excess and _least_excess(self._qp, path.y) > allowed / 10:
-            return Ending.INCONSISTENT
         is_idle = len(residuals) > IDLE_STEPS and residuals[-1] > IDLE * residuals[-IDLE_STEPS]
         if not is_idle and len(residuals) < MOST_STEPS:
             return None
-        # Nearly dependent rows can leave a little that the linear algebra does not resolve.
         return Ending.INCONSISTENT if excess and residuals[-1] > 1e-4 * path.first_residual else Ending.UNFINISHED
 
 

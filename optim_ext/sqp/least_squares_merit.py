@@ -28,7 +28,7 @@ from optim_ext.sqp.merit import descending_penalty
 from optim_ext.sqp.scaling import Scaling
 from optim_ext.sqp.step import Step
 
-REGULARISATION = 1e-4  # the square of the least slope that counts, in rows whose largest is about 1
+REGULARISATION = 1e-8  # the square of the least slope that counts, in rows whose largest is about 1
 REMEMBERED = 5  # iterates, to none of which the next step may go back
 ORTHOGONAL, WELL_AIMED = 0.1, 0.5  # cosines between a step and the way down
 

@@ -23,7 +23,7 @@ class Step:
     mu: float = 0.0
     gap_rates: Vector | None = None  # the relative change of each distance in the barrier
     is_convex: bool = True  # whether the subproblem's Hessian needed no change
-    is_truncated: bool = False  # whether the trust radius halted it
+    is_truncated: bool = False  # whether the subproblem's solver was halted, as it is at the trust radius
     is_relaxed: bool = False  # whether the subproblem's rows could not be met
     loose: Mask | None = None  # rows that do not hold the step, whose slacks may follow their values
 

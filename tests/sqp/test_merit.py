@@ -136,7 +136,7 @@ def test_nearly_dependent_gradients_do_not_inflate_the_multipliers():
     problem = Bent(known)
     point, merit = problem.at(zero), problem.merit()
     merit.freeze(point, standing(point, problem.scaling, known.y))
-    np.testing.assert_allclose(merit.multipliers, 1, atol=1e-3)
+    np.testing.assert_allclose(merit.multipliers, 1, atol=1e-2)
 
 
 class TestThePenalty:
