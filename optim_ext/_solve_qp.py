@@ -17,7 +17,7 @@ from optim_ext.adapter.run import Method, run
 from optim_ext.linalg.arrays import Matrix, Vector, is_operator, to_dense
 from optim_ext.linalg.products import product_with
 from optim_ext.problem.point import Point
-from optim_ext.problem.problem import Problem
+from optim_ext.problem.problem import SMALL, Problem
 from optim_ext.sqp.quadratic import solve_given_program
 from optim_ext.verdict.monitor import Monitor, Outcome
 
@@ -68,7 +68,7 @@ def solve_qp(
     (array([0.75, 0.25]), array([-0.75]))
     """
     linear = finite_vector(g, "g")
-    hessian = real_matrix(H, (linear.size, linear.size), "H")
+    hessian = real_matrix(H, (linear.size, linear.size), "H", dense=linear.size <= SMALL)
     require_finite(hessian, "H")
     if not is_operator(hessian):
         hessian = (hessian + hessian.T) / 2

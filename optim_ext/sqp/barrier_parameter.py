@@ -1,8 +1,9 @@
 """Steers the barrier parameter ``mu``: down as fast as Mehrotra's rule allows, but never far ahead of the problem."""
 
+from optim_ext.linalg.arrays import largest
 from optim_ext.qp.interior import Iterate, Newton
 
-LEAST_MU, MOST_MU = 1e-13, 1e3
+LEAST_MU, MOST_MU = 1e-13, 100.0
 FASTEST_FALL = 1e-2  # in one inner step
 # A shifted model takes short steps with ease, which is no sign that the solution is near; a small residual is one.
 REAL_SHIFT, FASTEST_SHIFTED_FALL, CENTRED = 1e-4, 0.5, 10.0
@@ -11,7 +12,8 @@ SHORT_STEP, JAM, JAM_RISE = 0.1, 3, 5.0
 # So it does if the line search keeps cutting steps short, which it does on and off: that count only fades.
 FADING = 0.9
 # Where the model is convex and true, short steps mean instead that the multipliers are far too small.
-OUTGROWN = 10.0
+# That has its limit where the regularisation of the rows, times the multipliers, begins to relax them.
+OUTGROWN, MOST_MULTIPLIER = 10.0, 1e5
 MOST_CORRECTORS = 2
 # Less than half a step leaves the products above their target, so the next may rise to this share of their mean.
 HALF_STEP, PRODUCT_SHARE = 0.5, 0.3
@@ -51,7 +53,7 @@ class BarrierParameter:
 
     def unjam(self, iterate: Iterate) -> None:
         """After a whole step on a convex model: scales up the iterate's multipliers, if they hold the steps back."""
-        if self._short_steps >= JAM - 1 and self.mu < MOST_MU:
+        if self._short_steps >= JAM - 1 and self.mu < MOST_MU and largest(iterate.y) < MOST_MULTIPLIER:
             iterate.y, iterate.dual, self._short_steps = OUTGROWN * iterate.y, OUTGROWN * iterate.dual, 0
             self.mu = max(self.mu, min(OUTGROWN * self.mu, iterate.mean_product()))
 
