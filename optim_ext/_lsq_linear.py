@@ -76,7 +76,7 @@ def lsq_linear(
     one_of("trf", "bvls")("method", method)
     design, data = _read_system(A, b)
     lower, upper = read_sides(bounds, design.shape[1])
-    options: dict[str, Any] = {"tol": non_negative("tol", tol) / 100, "verbose": verbose}
+    options: dict[str, Any] = {"xtol": non_negative("tol", tol) / 100, "verbose": verbose}
     options["maxiter"] = None if max_iter is None else positive_count("max_iter", max_iter)
     start_iterations = START_ITERATIONS if lsmr_maxiter is None else positive_count("lsmr_maxiter", lsmr_maxiter)
     if isinstance(design, np.ndarray):

@@ -117,10 +117,12 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
     if (given := of_gains if of_slopes is None else of_slopes) is not None:
         settings.tolerance = tolerance = min(max(given, LEAST_TOLERANCE), 1e-2)
         settings.limit_tolerance = max(tolerance, settings.limit_tolerance)
-        settings.gain_tolerance = GAIN_TOLERANCE * min(tolerance / TOLERANCE, (tolerance / TOLERANCE) ** 2)
+        settings.gain_tolerance = GAIN_TOLERANCE * min((tolerance / TOLERANCE) ** 2, 1.0)
         if of_slopes is None:
-            settings.gain_tolerance = max(settings.gain_tolerance, tolerance * min(tolerance / TOLERANCE, 1e-2))
-    settings.callers_gtol, settings.callers_ftol = options.get("gtol", 0.0), options.get("ftol", 0.0)
+            settings.gain_tolerance = min(GAIN_TOLERANCE, tolerance)
+    settings.callers_gtol, settings.callers_ftol = (
+        options.get(name, options.get("tol", 0.0)) for name in ("gtol", "ftol")
+    )
     aimed_feasibility = min(settings.feasibility_tolerance, max(settings.tolerance, 1e-12))
     settings.feasibility_tolerance = options.get("feasibility_tol", aimed_feasibility)
     settings.maxiter = options.get("maxiter", settings.maxiter)

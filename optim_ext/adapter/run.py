@@ -19,7 +19,7 @@ from optim_ext.adapter.result import Reporter
 from optim_ext.adapter.warm_start import read_warm_start
 from optim_ext.derivatives.derivative_check import blame
 from optim_ext.linalg.arrays import Vector
-from optim_ext.linalg.threads import one_thread
+from optim_ext.linalg.threads import blas_libraries, one_thread
 from optim_ext.parallel.interrupts import interrupts_deferred
 from optim_ext.parallel.workers import open_mapper
 from optim_ext.problem.calls import Session
@@ -60,7 +60,7 @@ def run(method: Method, given: Arguments, given_options: Mapping[str, Any]) -> O
             # The budgets apply from here on: without the first values there would be no point to return.
             most_calls = min(options.get("maxfev", np.inf), options.get("maxfun", np.inf))
             posed.objective.limit_evaluations(most_calls - 1)  # one is kept for the end
-            session.holds_threads = posed.problem.n >= THREADED
+            session.holds_threads = posed.problem.n >= THREADED and any(blas_libraries())
             session.deadline = settings.deadline
             monitor = Monitor(posed.problem, posed.start, settings)
             reporter = Reporter(method.name, posed, monitor, has_bounds(given.bounds), began, options.get("return_all"))

@@ -181,10 +181,7 @@ class Box:
         if not (step.is_minimum and monitor.latest.verdict.feasible):
             return None
         gain, certificates = max(step.predicted, 0.0), monitor.certificates
-        if (
-            gain > AT_LIMIT * certificates.ceiling() + step.noise
-            or gain > AT_LIMIT * certificates.scale(y) + step.noise
-        ):
+        if gain > AT_LIMIT * certificates.ceiling() + step.noise or gain > AT_LIMIT * certificates.scale() + step.noise:
             return None
         if self.curvature.is_secant:
             return False if self.curvature.improve() else None

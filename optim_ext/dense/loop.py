@@ -1,15 +1,20 @@
 """The main loop of the small path. ``docs/small-problems.md`` describes it."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
+from optim_ext.dense.bundle import Bundle
 from optim_ext.dense.model import Model, Region
 from optim_ext.dense.search import Search
 from optim_ext.dense.subproblem import Step, Subproblem
 from optim_ext.derivatives.hessians import Hessians
+from optim_ext.derivatives.kinks import Break, break_between, break_near
 from optim_ext.derivatives.noise import finds_noise
 from optim_ext.linalg.arrays import EPS, TINY, Dense, Vector, largest
 from optim_ext.problem.point import Point
-from optim_ext.problem.status import Status
+from optim_ext.problem.status import Status, Stop
 from optim_ext.verdict.certificates import AT_LIMIT, POLISHED
 from optim_ext.verdict.challenge import Challenge
 from optim_ext.verdict.monitor import Monitor, Outcome
@@ -17,10 +22,13 @@ from optim_ext.verdict.saddles import leave_saddle
 
 FIRST_STEP = 0.9  # in lengths; a whole one would often land on zero, where every even function is stationary
 FIRST_RADIUS = 2.0
+NEAR = 1e3  # times a negligible gain: from here, one step with measured curvature will reach the solution
 FEW_GRADIENTS = 10  # a challenge may always cost this many, and otherwise as many as the run has
 RENEWAL = 2  # the model is measured afresh after this many iterations for each variable
 EXORBITANT = 1e-3  # of the objective's span
 MOST_CHALLENGES = 3  # at one point
+SHORTEST_WATCHED, SHORT = 1e-6, 0.03  # in lengths: steps over which a smooth function is a parabola
+LOPSIDED, SUSPECT = 0.1, 2  # by how much a step may miss a parabola; and how many that do call for a look
 MOST_UNTESTED = 3  # steps in a row whose effect was lost in the noise
 
 
@@ -48,6 +56,8 @@ class _Run:
         self._age = self._untested = 0  # steps since the model was measured; and that values could not test
         self._vouched: set[int] | None = None  # the working set with which the model was measured, if that still holds
         self._least_gain = np.inf
+        self._kink: Break | None = None
+        self._lopsided, self._suspicion = 0, SUSPECT  # steps that no parabola fits; and how many call for a look
         self._arrive(start)
         if warm and "root" in warm.memory:
             self.model = Model(warm.memory["root"], is_guess=False)
@@ -61,20 +71,26 @@ class _Run:
             residual = point.lagrangian_gradient(step.y)
             is_feasible = monitor.note(point, step.y, residual, step.z).feasible
             gain, scale = self._gain_left(step, is_feasible, noise)
-            is_near = gain <= AT_LIMIT * scale + noise
+            is_near = gain <= NEAR * monitor.settings.gain_tolerance * scale + noise
+            if self._kink is not None:
+                return Bundle(monitor, self._kink).iterate(point)
             if is_near and self._eases(step):
                 continue
-            suits_caller = monitor.suits_caller(gain)
+            if is_near and self._lopsided >= SUSPECT:  # as at the tip of a cone, which no step need have crossed
+                self._lopsided = 0
+                if self._heed(break_near(self.problem, point)):
+                    continue
+            suits_caller = monitor.suits_caller(0.0 if self.model.is_guess else gain)
             is_due = self._age > RENEWAL * self.problem.n + FEW_GRADIENTS
-            if is_near and (self.problem.sharpenings or self._leans_on_flat_row(step)) and self.problem.sharpen(point):
+            if is_near and self._leans_on_flat_row(step) and self.problem.sharpen(point):
                 self._arrive(point)
                 continue
-            if (is_near or suits_caller or is_due) and not self._is_vouched() and self._challenge(step):
+            if (is_near or suits_caller or is_due) and not self._is_vouched() and self._challenge(step, suits_caller):
                 continue
             if (is_near or suits_caller) and self._is_certified(step, gain, scale, noise, suits_caller):
                 if self._leaves_saddle(step):
                     continue
-                return monitor.succeeded()
+                return self._settled(step)
             monitor.check_budgets()
             self.search.met_singularity = False
             if self._untested < MOST_UNTESTED and (
@@ -112,9 +128,13 @@ class _Run:
         is_closer = step.gain < self._least_gain / 2 or trial.violation < self.point.violation / 2
         self._untested = 0 if is_closer or abs(self.search.fall) > noise else self._untested + 1
         self._least_gain = step.gain if abs(self.search.fall) > noise else min(step.gain, self._least_gain)
+        after = trial.lagrangian_gradient(step.y)
+        self._watch_for_kinks(step, trial, residual, after, noise)
         if self.hessians is None and not (is_near and trial.errors and self._vouched is not None):
-            self.model.update(u, trial.lagrangian_gradient(step.y) - residual, resizes=True)
-        if not is_near or self.hessians is not None:
+            self.model.update(u, after - residual, resizes=True)
+        # A short step that gains what the measured model foretold leaves it as good as it was.
+        is_foretold = self.search.taken < SHORT and abs(self.search.fall - step.gain) < LOPSIDED * step.gain
+        if not (is_near or is_foretold) or self.hessians is not None:
             self._vouched = None
         self._arrive(trial)
         self.monitor.advance()
@@ -128,7 +148,7 @@ class _Run:
             return gain, 0.0
         if not is_feasible and largest(step.p / self.problem.domain.sizes(self.point.x)) > AT_LIMIT**0.5:
             return np.inf, 0.0  # an objective that is level does not make a solution near
-        span = certificates.span(step.y)
+        span = certificates.span()
         # The gap is of first order in the distance to the solution, so more of it is negligible.
         if is_feasible and step.gap <= self.monitor.settings.tolerance / 10 * min(
             span, max(certificates.ceiling(), 1.0)
@@ -136,13 +156,31 @@ class _Run:
             gain = max(gain - step.gap, 0.0)
         return gain, min(span, certificates.ceiling())
 
+    def _watch_for_kinks(self, step: Step, trial: Point, before: Vector, after: Vector, noise: float) -> None:
+        """Over a short step a smooth Lagrangian is a parabola. After a few that are not, one is looked at closely."""
+        point = self.point
+        if not SHORTEST_WATCHED < self.search.taken < SHORT:
+            return
+        move = trial.x - point.x
+        first, last = float(before.dot(move)), float(after.dot(move))
+        rise = trial.f - point.f + (float(step.y.dot(trial.c - point.c)) if step.y.size else 0.0)
+        if abs(rise - (first + last) / 2) > LOPSIDED * abs(last - first) + 10 * noise:
+            self._lopsided += 1
+            if self._lopsided >= self._suspicion:
+                self._suspicion *= 2
+                self._heed(break_between(self.problem, point, point, trial))
+
+    def _heed(self, found: Break | None) -> bool:
+        self._kink = found if found and not found.is_jump else None
+        return self._kink is not None
+
     def _eases(self, step: Step) -> bool:
         """Uses the feasibility tolerance, if the multipliers are so large that it is worth a gain."""
         certificates, tolerance = self.monitor.certificates, self.monitor.settings.feasibility_tolerance
-        if not tolerance * largest(step.y) > EXORBITANT * certificates.scale(step.y) > 0:
+        if not tolerance * largest(step.y) > EXORBITANT * certificates.scale() > 0:
             return False
         allowed = np.maximum(certificates.allowed_violations(self.point) - self.problem.row_noise(self.point), 0.0)
-        return float(np.abs(step.y).dot(allowed)) > EXORBITANT * certificates.span(step.y) and self.subproblem.ease(
+        return float(np.abs(step.y).dot(allowed)) > EXORBITANT * certificates.span() and self.subproblem.ease(
             allowed / 4
         )
 
@@ -163,10 +201,33 @@ class _Run:
         if gain <= noise and self.problem.measured_noise is None and not self.problem.sharpenings:
             # A last step is no use if only rounding drives it.
             resolution = 10 * EPS * np.abs(point.x) + EPS**0.75 * self.problem.domain.sizes(point.x)
-            gain *= not point.errors and bool(np.count_nonzero(np.abs(step.p) > resolution))
+            if point.errors or not np.count_nonzero(np.abs(step.p) > resolution):
+                gain = 0.0 if gain <= monitor.certificates.excused(step.y) else gain
         return monitor.certify(gain, scale)
 
-    def _challenge(self, step: Step) -> bool:
+    def _settled(self, step: Step) -> Outcome:
+        """The certified point; moved, if the challenge put the solution within a few difference steps of it."""
+        point, monitor = self.point, self.monitor
+        outcome = monitor.succeeded()
+        if self._slopes is None or np.count_nonzero(
+            np.abs(step.p) > FEW_GRADIENTS * next(iter(point.errors.values())).steps
+        ):
+            return outcome
+        with suppress(Stop):
+            moved = self.problem.evaluate(self.subproblem.landed(point.x + step.p))
+            if moved.f <= point.f and moved.violation <= point.violation:
+                outcome.point = replace(
+                    point,
+                    x=moved.x,
+                    f=moved.f,
+                    outputs=moved.outputs,
+                    c=moved.c,
+                    violation=moved.violation,
+                    violations=moved.violations,
+                )
+        return outcome
+
+    def _challenge(self, step: Step, is_cursory: bool = False) -> bool:
         """Measures the curvature along the free directions, and puts it into the model. False if that cannot help."""
         if self._challenges >= MOST_CHALLENGES:
             return False
@@ -181,17 +242,19 @@ class _Run:
         basis, self._vouched = self.subproblem.null_basis(), set(self.subproblem.working.tolist())
         if not basis.size:
             return False
-        directions, scale = self.model.root.dot(basis), certificates.scale(step.y) or certificates.ceiling()
+        directions, scale = self.model.root.dot(basis), certificates.scale() or certificates.ceiling()
         slopes = point.gradient.dot(directions)
-        most = self.monitor.iterations
-        most = max(FEW_GRADIENTS, most) if slopes.size <= max(FEW_GRADIENTS, most) else 1 + most // 3
+        most = max(FEW_GRADIENTS, self.monitor.iterations)
+        if slopes.size > (FEW_GRADIENTS // 2 if is_cursory else most):
+            most = 1 + self.monitor.iterations // (6 if is_cursory else 3)
         measured = Challenge(problem, point, step.y, scale).along(directions, slopes, most)
         if measured is None:
             self._vouched = None
             return True
         basis, slopes = basis.dot(measured.basis), slopes.dot(measured.basis)
         reach = np.abs(directions.dot(measured.basis).T / problem.domain.sizes(point.x)).max(axis=1)
-        certificates.note_bend(largest(measured.hessian.diagonal() / reach**2))
+        if not np.count_nonzero(step.y):
+            certificates.note_bend(largest(measured.hessian.diagonal() / reach**2))
         if measured.slopes is not None:
             slopes = np.where(np.isnan(measured.slopes), slopes, measured.slopes)
         region = self._region()
@@ -227,11 +290,13 @@ class _Run:
             self.model.take(hessian, self.point.gradient, self.subproblem.normals(), self._region)
 
     def _mends(self, step: Step) -> bool:
-        """After a search has failed: blames the model, the differences and then the noise, if it can."""
+        """After a search has failed: blames a kink, the model, the differences and then the noise, if it can."""
         problem, point = self.problem, self.point
         self._untested = 0
         if self.model.is_guess and self.search.bend:
             self.monitor.certificates.note_bend(self.search.bend)
+        if not self._challenges and self.search.is_lopsided and self._heed(break_near(problem, point, step.p)):
+            return True
         if not self._challenges and self._challenge(step):
             return True
         if problem.sharpen(point) or (problem.measured_noise is None and finds_noise(problem, point, step.y)):
@@ -260,9 +325,10 @@ class _Run:
 
     def _region(self) -> Region:
         certificates = self.monitor.certificates
-        span = certificates.span(self.y) or certificates.ceiling()
+        span = certificates.span() or certificates.ceiling()
         negligible = POLISHED**0.5 * self.monitor.settings.gain_tolerance * min(span, certificates.ceiling())
         negligible += self.problem.noise(self.point, self.y)
+        span = max(span, negligible / EPS**0.75)
         return Region(self.problem.domain.sizes(self.point.x), max(self.search.radius, 1e-3), span, negligible)
 
     def _first_root(self) -> Dense:

@@ -110,10 +110,14 @@ class Model:
             return mixing / np.sqrt(curvatures), True
         if curvatures[0] < -RESOLVED * error:
             self.saddle = directions.dot(mixing[:, 0]), float(curvatures[0])
-        is_weak, whole = curvatures <= RESOLVED * error, 1 / np.abs(relative.dot(mixing)).max(axis=0)
-        gains, reach = np.abs(slopes.dot(mixing)) * region.radius * whole, region.radius * whole
-        raised = np.maximum(
-            np.abs(curvatures), np.where(gains > region.negligible, gains / reach**2, region.span / whole**2)
-        )
+        is_weak, axes = curvatures <= RESOLVED * error, relative.dot(mixing)
+        reach = region.radius / np.abs(axes).max(axis=0)
+        gains = np.abs(slopes.dot(mixing)) * reach
+        is_idle = is_weak & (gains <= region.negligible)
+        raised = np.maximum(np.abs(curvatures), np.where(is_idle, region.span * region.radius**2, gains) / reach**2)
+        if np.count_nonzero(is_flat := is_idle & (curvatures >= -RESOLVED * error)) and error < np.inf:
+            # The other directions are to have no part along these, or their steps would carry the variables along.
+            parts = np.linalg.lstsq(axes[:, is_flat], axes[:, ~is_flat], rcond=None)[0]
+            mixing[:, ~is_flat] -= mixing[:, is_flat].dot(parts)
         is_resolved = np.count_nonzero(np.abs(curvatures) <= RESOLVED * error) <= np.count_nonzero(diagonal <= least)
         return mixing / np.sqrt(np.where(is_weak, raised, curvatures)), bool(is_resolved)

@@ -11,11 +11,13 @@ from optim_ext.linalg.arrays import Dense, Vector, largest
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 
-SUFFICIENT, STILL_STEEP = 1e-4, 0.9  # shares of the fall that the slope promises
+SUFFICIENT, STILL_STEEP = 1e-4, 0.7  # shares of the fall that the slope promises
 MARGIN = 1.5  # of a row's weight over its multiplier
 SHORTEST_CUT, LONGEST_CUT, MOST_STRETCH = 0.1, 0.5, 30.0
 GROWTH = 4.0  # of the radius, over a step that was taken whole
 SHARP = 8.0  # times its curved part, a step's change of slope: a parabola has 2, and x**k has k
+MOST_CORRECTIONS = 3
+WILD = 30.0
 BLOCKED = 1e-3  # an infeasible point that allows no more of its first trial than this is better restored
 
 
@@ -24,6 +26,8 @@ class Search:
         self._problem, self._subproblem, self._most_trials = problem, subproblem, most_trials
         self.radius, self._weights = radius, np.zeros(problem.m)
         self._is_curved = np.count_nonzero(problem.is_linear) < problem.m
+        self.is_lopsided = False  # after a search that failed: whether even its short trials belied the slope
+        self.taken = 0.0  # the latest step, in lengths
         self.bend = 0.0  # after a search that failed: the curvature that it met, times the squared lengths
         self.fall, self.was_cut = 0.0, False  # of the merit function in the latest search; and whether that backtracked
 
@@ -51,14 +55,20 @@ class Search:
             elif length == first and enough < rise < np.inf and self._is_curved and self._subproblem.working.size:
                 u, trial, rise = self._corrected(step, root, length, trial, rise)
             is_acceptable = rise <= enough and problem.differentiate(trial)
-            if length >= 1 and (is_acceptable or not enough < rise < np.inf) and self._is_singular(step, trial):
+            if (
+                length >= 1
+                and (is_acceptable or rise <= enough or not trial.is_finite)
+                and self._is_singular(step, trial)
+            ):
                 return None
             if is_acceptable:
-                taken, self.fall, self.was_cut = length * size, -rise, length < first
+                self.taken = taken = length * size
+                self.fall, self.was_cut = -rise, length < first
                 self.radius = max(self.radius, GROWTH * taken) if length >= first else max(2 * taken, self.radius / 10)
                 return trial, u
             curved = rise - slope * length
             cut = -0.5 * slope * length / curved if 0 < curved < np.inf else LONGEST_CUT**2
+            self.is_lopsided = length < first and curved > SHORTEST_CUT * -slope * length
             self.bend = 2 * curved / (length * size) ** 2 if curved < np.inf else 0.0
             if -slope * length * cut <= noise or (length < BLOCKED * first and not is_feasible):
                 break
@@ -71,8 +81,16 @@ class Search:
         x = x if correction is None else x + correction
         trial = self._problem.evaluate(self._subproblem.landed(x) if length >= 1 else x)
         if trial.violation and trial.is_finite:
+            if trial.violation > WILD * max(self._point.violation, 1.0) and self._is_wild(trial):
+                return trial, np.inf
             return trial, trial.f + float(self._weights.dot(self._subproblem.violations(trial))) - self._merit
         return trial, trial.f - self._merit
+
+    def _is_wild(self, trial: Point) -> bool:
+        """Whether some row is violated by far more than its slopes could explain. Its weight may still be zero."""
+        point = self._point
+        explained = point.violations + np.abs(point.jacobian).dot(np.abs(trial.x - point.x))
+        return bool(np.count_nonzero(trial.violations > WILD * np.maximum(explained, 1.0)))
 
     def _stretched(
         self, step: Step, length: float, trial: Point, rise: float, slope: float
@@ -94,13 +112,17 @@ class Search:
         self, step: Step, root: Dense, length: float, trial: Point, rise: float
     ) -> tuple[Vector, Point, float]:
         """The step bent back onto the working rows, if their curvature is what spoilt it and that is better."""
-        point, u = self._point, length * step.u
-        if trial.f - point.f + float(step.y.dot(trial.c - point.c)) < abs(length) * step.gap:
-            change = self._subproblem.correction(step, length, trial.c)
-            if 0 < change.dot(change) < u.dot(u):
-                other, other_rise = self._try(step, length, root.dot(change))
+        point, u, change, other = self._point, length * step.u, 0.0 * step.u, trial
+        if trial.f - point.f + float(step.y.dot(trial.c - point.c)) < length * step.gap:
+            for _ in range(MOST_CORRECTIONS):
+                change = change + self._subproblem.correction(step, length, other.c)
+                if not 0 < change.dot(change) < u.dot(u):
+                    break
+                last, (other, other_rise) = other, self._try(step, length, root.dot(change))
                 if other_rise < min(rise, 0.0):
                     return u + change, other, other_rise
+                if not other.violation < LONGEST_CUT * last.violation:
+                    break
         return u, trial, rise
 
     def _is_singular(self, step: Step, trial: Point) -> bool:

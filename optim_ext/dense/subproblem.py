@@ -143,7 +143,7 @@ class Subproblem:
         rows, working, sides, most_wrong = self._rows, self.working, self._sides, np.inf
         while working.size <= target.size and (found := self._on_rows(root, target, working, sides)):
             step, forces = found
-            motion = rows.dot(step.p)
+            motion = rows.dot(step.p) if self._m else step.p
             excess = np.maximum(self._below - motion, motion - self._above)
             excess[working] = 0.0
             missed = (excess > 0).nonzero()[0]
@@ -168,7 +168,7 @@ class Subproblem:
         count, m, multipliers = working.size, self._m, np.zeros(self._lower.size)
         u, forces, gap = target, NO_ROWS, 0.0
         if count:
-            normals = self._rows.take(working, axis=0).dot(root)
+            normals = self._rows.take(working, axis=0).dot(root) if m else root.take(working, axis=0)
             self._packed, self._scales = packed, scales = lapack.dgeqrf(normals.T)[:2]
             self._triangle = triangle = packed[:count]
             pivots = triangle.diagonal()

@@ -43,7 +43,7 @@ class Differencer:
         self._fitted_steps: Vector | None = None  # with the size of the variables at that time
         self._fitted_sizes = np.zeros(0)
         self._measured: tuple[Vector, Dense, Vector] | None = None  # where ``sharpen`` has the slopes, with their steps
-        self._is_first = True
+        self._is_first, self.shortening = True, 1.0
         self._least_steps: Vector | None = None  # which were needed for a change to show
         self._share = FORWARD_STEP  # of its length, by which a forward step moves a variable
         self._change = 0.0  # the most that the outputs have been seen to change over the lengths
@@ -162,7 +162,7 @@ class Differencer:
             steps = (shares ** (2 / 3) if self.central else shares) * lengths
         if self._least_steps is not None and self._fitted_steps is None:
             steps = np.maximum(steps, self._least_steps)
-        return np.maximum(steps, LEAST_STEP * np.abs(x))
+        return np.maximum(steps if self.shortening == 1 else self.shortening * steps, LEAST_STEP * np.abs(x))
 
     def _derivatives(self, x: Vector, values: Vector, columns: Indices, steps: Vector) -> tuple[Dense, Dense, Vector]:
         """First and (if central) second derivatives, a row for each of ``columns``, and the steps taken."""

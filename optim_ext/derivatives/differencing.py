@@ -17,6 +17,7 @@ SEARCHED = 150  # with more variables than this, a search for the pattern costs 
 WATCHED = 25  # with at least this many, the first few dense Jacobians are watched for one
 SIGHTINGS = 3
 TRIAL_STEPS = 10.1  # forward steps: far enough to show in single precision, too near for curvature to show
+KINKED_STEP = 0.05
 GROWTH = 10.0  # of noisy outputs, after which their noise is measured again: it may have grown with them
 HARMLESS_NOISE = 1e5  # times rounding error: this leaves three digits in a forward difference
 
@@ -24,13 +25,17 @@ HARMLESS_NOISE = 1e5  # times rounding error: this leaves three digits in a forw
 class Differences:
     """The differenced Jacobians of one function, in the course of a run."""
 
-    def __init__(self, function: Function, domain: Domain) -> None:
+    def __init__(self, function: Function, domain: Domain, is_kinked: bool = False) -> None:
+        """A function with kinks gets short steps, which seldom cross one; and a kink is not to pass for noise."""
         self._differencer = Differencer(function, domain)
+        self._differencer.shortening = KINKED_STEP if is_kinked else 1.0
         self.pattern: JacobianPattern | None = None
-        self._is_first = self._is_untried = True
+        self._is_first, self._is_untried = True, not is_kinked
         self._swamped_at = np.inf  # the size of the outputs when their noise was found to matter
         self._is_searched = domain.free.size > (SEARCHED if function.size > 1 else MIDDLING)
-        self._seen: list[Dense] | None = [] if domain.free.size >= WATCHED and not self._is_searched else None
+        self._seen: list[Dense] | None = (
+            [] if domain.free.size >= WATCHED and not (self._is_searched or is_kinked) else None
+        )
 
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
         self._seek_pattern(x)

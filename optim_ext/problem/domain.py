@@ -40,6 +40,7 @@ class Domain:
         hint = np.minimum(np.minimum(np.where(self.start == 0, 1.0, np.abs(self.start)), self.width), 1.0)
         self.least_lengths = self._measured_lengths = hint
         self._measured_at = self.start
+        self._sized = self.start, hint  # the last point that was asked about, which is seldom asked about just once
         self.guards: list[Guard] = []
         self.anchor = self.start  # the point seen so far that is deepest inside the guards
         self.anchor_margin = 0.0
@@ -66,12 +67,13 @@ class Domain:
 
         ``|x|`` can only shorten it, for a variable that has come down from far out.
         """
-        return np.maximum(
-            np.minimum(np.abs(x), np.abs(x - self._measured_at) + self._measured_lengths), self.least_lengths
-        )
+        if x is not self._sized[0]:
+            reach = np.abs(x - self._measured_at) + self._measured_lengths
+            self._sized = x, np.maximum(np.minimum(np.abs(x), reach), self.least_lengths)
+        return self._sized[1]
 
     def set_lengths(self, x: Vector, lengths: Vector) -> None:
-        self._measured_at, self._measured_lengths = x, lengths
+        self._measured_at, self._measured_lengths, self._sized = x, lengths, (lengths, lengths)
         self.least_lengths = np.where(lengths > np.abs(x), lengths, np.minimum(lengths, 1.0))
 
     def room_downhill(self, x: Vector, slope: Vector) -> Vector:
@@ -87,6 +89,8 @@ class Domain:
     def inward(self, x: Vector, offset: Vector) -> Vector:
         """A point near ``x + offset`` at which every function may be called: ``x`` itself if none is found."""
         moved = x + offset
+        if not (self.is_bounded or self.guards):
+            return moved
         target = self.clip(np.where((moved < self.lower) | (moved > self.upper), x - offset, moved))
         if not self.guards:
             return target

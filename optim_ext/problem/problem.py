@@ -1,6 +1,6 @@
 """The problem as every solver sees it: ``min f(x)`` subject to ``cl <= c(x) <= cu`` and ``xl <= x <= xu``."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
@@ -61,7 +61,7 @@ class Problem:
         cl: Vector,
         cu: Vector,
         keep_feasible: Mask,
-        differencer: Callable[[Function, Domain], Differencer],
+        differencer: Callable[[Function, Domain, bool], Differencer],
         norm: Norm | None = None,
         dense: bool | None = None,
     ) -> None:
@@ -89,10 +89,10 @@ class Problem:
                 limits = np.where(kept, cl[rows], -np.inf), np.where(kept, cu[rows], np.inf)
                 domain.guards.append(Guard(function, *limits))
 
-    def restart_differences(self) -> None:
+    def restart_differences(self, is_kinked: bool = False) -> None:
         """Forgets all that differences have shown: their patterns, steps and noise."""
         self.differences = {
-            k: self._differencer(f, self.domain) for k, f in enumerate(self.functions) if f.is_differenced
+            k: self._differencer(f, self.domain, is_kinked) for k, f in enumerate(self.functions) if f.is_differenced
         }
         self.sharpenings = 0
         self._sharpened_at: Vector | None = None
@@ -113,6 +113,20 @@ class Problem:
         if margin > self.domain.anchor_margin:
             self.domain.anchor, self.domain.anchor_margin = x, float(margin)
         return self.assemble(x, [known[f] if f in known else f(full) for f in self.functions])
+
+    def evaluate_each(self, points: Iterable[Vector]) -> list[Point]:
+        """Workers get the points as one batch.
+
+        Without them each point gets all the functions in turn, since those often share a simulation through a cache.
+        """
+        call, domain = self.objective.value, self.domain
+        if call is None or call.session.mapper is None or domain.guards:
+            return [self.evaluate(x) for x in points]
+        points = [domain.clip(x) for x in points]
+        if not is_finite(np.array(points)):
+            return [self.evaluate(x) for x in points]
+        values = [function.at_each([domain.embed(x).copy() for x in points]) for function in self.functions]
+        return [self.assemble(x, there) for x, *there in zip(points, *values, strict=True)]
 
     def assemble(self, x: Vector, values: Sequence[Vector]) -> Point:
         """The point at which the functions have these values."""

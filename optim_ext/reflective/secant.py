@@ -74,7 +74,7 @@ class SecantDescent:
         suits_caller = monitor.suits_caller(gain)
         if not (gain <= AT_LIMIT * certificates.ceiling() + noise or suits_caller):
             return False
-        is_claimed = certificates.accepts(NO_ROWS, gain, certificates.scale(NO_ROWS)) or suits_caller
+        is_claimed = certificates.accepts(NO_ROWS, gain, certificates.scale()) or suits_caller
         if not is_claimed or monitor.iterations < self._next_challenge:
             return False
         if monitor.judge(point, NO_ROWS).optimal:  # by the slopes alone
@@ -95,7 +95,7 @@ class SecantDescent:
         if count < 3 * REVIEW:
             return False
         before, now = max(self._gains[-3 * REVIEW : -2 * REVIEW]), max(self._gains[-REVIEW:])
-        negligible = self._monitor.settings.gain_tolerance * certificates.scale(NO_ROWS) + TINY
+        negligible = self._monitor.settings.gain_tolerance * certificates.scale() + TINY
         return now > 0 and before > 0 and 2 * REVIEW * log(now / negligible) > WORTH_NEWTON * log(before / now)
 
     def _sparse_newton(self, point: Point) -> Model | None:

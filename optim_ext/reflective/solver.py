@@ -21,7 +21,7 @@ def solve(problem: Problem, start: Point, monitor: Monitor, model: Model | None 
     if are_in_doubt(problem, start):
         measure_lengths(problem, start)
     if problem.small and not (model or objective.hessian or objective.wants_differenced_hessian):
-        return persist(monitor, partial(dense.solve, monitor))
+        return persist(monitor, partial(dense.solve, monitor), takes_kinks=True)
     return persist(monitor, partial(_reflect, monitor, model))
 
 

@@ -151,7 +151,7 @@ class Descent:
             return not step.mu and monitor.judge(self.point, y).optimal
         if not self.curvature.is_true:  # a secant model's word is challenged, once it is worth the cost
             steps, units = self.steps, self.scaling.units
-            negligible = monitor.settings.gain_tolerance * monitor.certificates.scale(y)
+            negligible = monitor.settings.gain_tolerance * monitor.certificates.scale()
             if not (isinstance(steps, BarrierSteps) and gain <= negligible + self.problem.noise(self.point, y)):
                 return False
             measured = measured_gain(

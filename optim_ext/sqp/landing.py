@@ -16,7 +16,7 @@ def land(monitor: Monitor, steps: BarrierSteps, units: Vector) -> None:
     """
     problem, inside, start = monitor.problem, monitor.latest, monitor.start.x
     point, y, certificates = inside.point, inside.verdict.y, monitor.certificates
-    slack = monitor.settings.gain_tolerance * certificates.scale(y) + problem.noise(point, y)
+    slack = monitor.settings.gain_tolerance * certificates.scale() + problem.noise(point, y)
     was_pushed = np.count_nonzero(point.x[steps.idle] != start[steps.idle])
     for p, sides in chain(steps.landing(), [(np.zeros(problem.n),) * 2] * bool(was_pushed)):
         x = np.where(sides < 0, problem.xl, np.where(sides > 0, problem.xu, point.x + units * p))

@@ -32,7 +32,7 @@ def solve(problem: Problem, start: Point, monitor: Monitor, qp_solver: str = "au
         measure_lengths(problem, start)
     descend = partial(_descend, monitor, "primal-dual" if qp_solver == "auto" else qp_solver, merit)
     if is_small:
-        return persist(monitor, partial(_small_path, monitor), descend if problem.m else None)
+        return persist(monitor, partial(_small_path, monitor), descend if problem.m else None, takes_kinks=True)
     return persist(monitor, descend)
 
 

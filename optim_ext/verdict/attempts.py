@@ -14,11 +14,12 @@ FIRST_BUDGET = 100  # iterations, and two more for each variable
 Attempt: TypeAlias = Callable[[Point], Outcome]  # from a differentiated point, with fresh models
 
 
-def persist(monitor: Monitor, solve: Attempt, other_way: Attempt | None = None) -> Outcome:
+def persist(monitor: Monitor, solve: Attempt, other_way: Attempt | None = None, takes_kinks: bool = False) -> Outcome:
     """Runs ``solve``; then again from the best point, with its lengths measured there, for as long as that gains.
 
     ``other_way`` has one turn, from the start, after the first such retry. Until it has had it, an attempt may only
-    double the work so far. The counts and the budgets cover all the attempts together.
+    double the work so far. The counts and the budgets cover all the attempts together. Unless ``solve``
+    ``takes_kinks``, one of those ends them.
     """
     problem, start, budget = monitor.problem, monitor.start, FIRST_BUDGET + 2 * monitor.problem.n
     outcome = _attempt(monitor, solve, start, budget if other_way else np.inf)
@@ -30,6 +31,8 @@ def persist(monitor: Monitor, solve: Attempt, other_way: Attempt | None = None) 
                 return outcome  # no other start could do better
             if infeasible is None or outcome.point.violation < infeasible.point.violation:
                 infeasible = outcome
+        elif monitor.finds_break() and not (takes_kinks and has_gained):
+            return monitor.failed(Status.STALLED, f"The search met {monitor.found_break}, and could not get past it.")
         is_spent = not has_gained or (outcome is infeasible and not before.verdict.feasible)
         if other_way is not None and (is_spent or not is_first):
             outcome, other_way = _attempt(monitor, other_way, _measured_afresh(monitor, start), budget), None

@@ -18,7 +18,7 @@ LEAST_VALUE = 1e-3  # |f| may cap the scale, which only makes the test stricter,
 GAIN_MADE = 1e-3  # the share of the run's gain that counts in the scale, for a minimum with no curvature
 POLISHED = 1e-4  # of a negligible gain: with no more left than this, a last step would not be worth its cost
 AT_LIMIT = 1e-6  # of the scale: the gain that may be left at a point that no step can improve
-WORST_NOISE = 1e-2  # of the objective's range: beyond this, noise leaves nothing that could be called optimal
+WORST_NOISE = 0.05  # of the objective's scale: beyond this, noise leaves nothing that could be called optimal
 FLATTENED = 1e-4  # a row whose slopes vanish keeps this share of the change that it first had
 ACTIVE = 1e-2  # in lengths: the distance of a bound that is reported as holding its variable
 
@@ -44,12 +44,13 @@ class Certificates:
         self._bend: float | None = (
             0.0  # the objective's curvature times the squared lengths; None if not yet worked out
         )
+        self._last_bend: float | None = None
         self._first_rows: tuple[Vector, Vector] | None = None  # for each: the least change, and the most noise
         self._was_negligible = self._is_negligible = False  # the gain at the previous iterate, and at this one
 
     def move_to(self, point: Point) -> None:
         if point is not self._point:
-            self._previous, self._point, self._bend = self._point, point, None
+            self._previous, self._point, self._last_bend, self._bend = self._point, point, self._bend, None
             self._was_negligible, self._is_negligible = self._is_negligible, False
 
     def note_bend(self, bend: float) -> None:
@@ -87,9 +88,9 @@ class Certificates:
         """A bound on ``scale`` that costs nothing."""
         return max(abs(self._point.f), LEAST_VALUE)
 
-    def scale(self, y: Vector) -> float:
+    def scale(self) -> float:
         """What a gain is held against."""
-        return min(self.span(y), self.ceiling())
+        return min(self.span(), self.ceiling())
 
     def judge(self, y: Vector, gain: float, gap: float) -> Verdict:
         """The verdict on the latest iterate, where a model with measured curvature predicts this ``gain``.
@@ -99,7 +100,7 @@ class Certificates:
         point, settings = self._point, self._settings
         if y.size and not np.count_nonzero(point.gradient):
             y = np.zeros(y.size)  # nothing to balance
-        residual, feasible, scale = point.lagrangian_gradient(y), self.is_feasible(point), self.scale(y) + TINY
+        residual, feasible, scale = point.lagrangian_gradient(y), self.is_feasible(point), self.scale() + TINY
         slope, z = self._slope(y, residual)
         error = min(slope / scale, max((gain / scale) ** 0.5, gap / scale))
         optimal = feasible and slope <= settings.tolerance * scale
@@ -110,13 +111,13 @@ class Certificates:
     def accepts(self, y: Vector, gain: float, scale: float) -> bool:
         """Whether a gain is negligible, and the one step that would take most of it has been made or is not needed."""
         negligible = self._settings.gain_tolerance * scale
-        self._is_negligible = gain <= negligible + self._excused(y, in_values=bool(self._point.errors))
+        self._is_negligible = gain <= negligible + self.excused(y, in_values=bool(self._point.errors))
         return gain <= POLISHED * negligible or (self._is_negligible and self._was_negligible)
 
     def judge_at_limit(self, verdict: Verdict) -> Verdict:
         """The verdict on an iterate that no step can improve, once its noise has been measured."""
         point, y = self._point, verdict.y
-        scale, noise, feasible = self.scale(y), self._excused(y), self.is_feasible(point, looseness=10)
+        scale, noise, feasible = self.scale(), self.excused(y), self.is_feasible(point, looseness=10)
         share, (slope, z) = max(AT_LIMIT, self._settings.gain_tolerance), self._slope(y, verdict.residual)
         # Slopes are known no better than the values that they were differenced from, or than their terms.
         blur = min(self._slope_noise(y), WORST_NOISE * scale)
@@ -124,21 +125,23 @@ class Certificates:
         noisy = optimal and min(verdict.gain, slope) > self._settings.gain_tolerance * scale and noise > share * scale
         return Verdict(optimal, feasible, verdict.error, verdict.residual, y, z, verdict.gain, noisy)
 
-    def _excused(self, y: Vector, in_values: bool = True) -> float:
+    def excused(self, y: Vector, in_values: bool = True) -> float:
         """The gain that is lost in the noise. While exact gradients show the way, that of ``f`` does not count."""
         problem, point = self._problem, self._point
         noise = problem.noise(point, y) if in_values else 0.0
         noise += float(np.abs(y).dot(problem.row_noise(point))) if y.size else 0.0
-        return min(noise, WORST_NOISE * max(self.span(y), self._first_f - point.f))
+        return noise if noise <= WORST_NOISE * max(self.scale(), self._first_f - point.f) else 0.0
 
-    def span(self, y: Vector) -> float:
+    def span(self) -> float:
         """How much the objective changes over the variables' lengths."""
         point, lengths = self._point, self._problem.domain.sizes(self._point.x)
         if self._bend is None:
             step = point.x - self._previous.x
-            change, share = point.lagrangian_gradient(y) - self._previous.lagrangian_gradient(y), step / lengths
+            change, share = point.gradient - self._previous.gradient, step / lengths
             is_smooth = self._problem.norm is None or point.weights is point.outputs
             self._bend = is_smooth * abs(float(step.dot(change))) / (float(share.dot(share)) / step.size + TINY)
+            if self._last_bend and largest(share) < ACTIVE:  # a short step along a valley does not show its walls
+                self._bend = max(self._bend, self._last_bend / 2)
         slopes = np.abs(point.gradient)
         if self._problem.norm is not None:  # the terms of a fit's gradient cancel at its solution
             slopes = Magnitude(point.output_jacobian).weighted(point.weights)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optim_ext.derivatives.hessians import Hessians
-from optim_ext.linalg.arrays import EPS, TINY, Dense, Vector, is_finite, largest, scattered
+from optim_ext.linalg.arrays import EPS, TINY, Dense, Vector, largest, scattered
 from optim_ext.linalg.cg import conjugate_gradients
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
@@ -68,19 +68,24 @@ class Challenge:
         count, cost = slopes.size, self._point.x.size * most_gradients
         if self._from_values and count * (count + 3) <= 2 * cost:
             return self._by_values(directions)
-        is_whole = count <= most_gradients
-        basis = np.eye(count) if is_whole else np.zeros((most_gradients, count))
-        products, vector = np.zeros(basis.shape), slopes
-        for j in range(len(basis)):
-            if not is_whole:
-                basis[j] = _orthonormal(vector, basis[:j])
-            products[j] = vector = self._product(directions.dot(basis[j])).dot(directions)
+        problem, point = self._problem, self._point
+        terms = ((k, problem.weights_of(k, point, self._y)) for k, f in enumerate(problem.functions) if not f.is_linear)
+        self._terms = [(k, weights) for k, weights in terms if np.count_nonzero(weights)]
+        self._here = sum((weights.dot(point.blocks[k]) for k, weights in self._terms), 0.0 * point.x)
+        if count <= most_gradients:
+            basis, (distances, whole) = np.eye(count), self._first_distances(directions)
+            products = np.array([self._product(*pair) for pair in zip(directions.T, distances.tolist(), strict=True)])
+            products = products.dot(directions)
+        else:
+            basis, products, whole = *np.zeros((2, most_gradients, count)), np.zeros(most_gradients)
+            for j in range(most_gradients):
+                basis[j] = _orthonormal(products[j - 1] if j else slopes, basis[:j])
+                distance, whole[j] = self._first_distances(direction := directions.dot(basis[j]))
+                products[j] = self._product(direction, float(distance)).dot(directions)
         hessian = products.dot(basis.T)
         if not largest(hessian) < np.inf:
             return None
-        sizes = np.sqrt(
-            np.abs(hessian.diagonal()) + self._bend / self._first_distances(directions.dot(basis.T))[1] ** 2
-        )
+        sizes = np.sqrt(np.abs(hessian.diagonal()) + self._bend / whole**2)
         error = min(largest((hessian - hessian.T) / sizes / sizes[:, None]), 1.0)
         return Measured(basis.T, (hessian + hessian.T) / 2, error + EPS**0.5)
 
@@ -89,30 +94,19 @@ class Challenge:
         whole = 1 / np.abs(directions.T / self._lengths).max(axis=-1)
         return np.maximum(np.minimum((2 * self._bend) ** 0.5, MOST_BEND * whole), self._shortest * whole), whole
 
-    def _product(self, direction: Vector) -> Vector:
+    def _product(self, direction: Vector, distance: float) -> Vector:
         """The Hessian times a direction. What would leave the bounds is differenced backwards."""
-        x, domain = self._point.x, self._domain
-        distance = float(self._first_distances(direction)[0])
-        if domain.is_bounded:
-            distance = (
-                min(distance, 0.5 / largest(direction / domain.width))
-                if largest(direction / domain.width)
-                else distance
-            )
-            blocked = domain.clip(x + distance * direction) != x + distance * direction
-            if np.count_nonzero(blocked):
-                backwards = self._change(x - distance * direction * blocked)
-                return (self._change(x + distance * direction * ~blocked) - backwards) / distance
-        return self._change(x + distance * direction) / distance
+        x, domain, move = self._point.x, self._domain, distance * direction
+        if np.count_nonzero(blocked := domain.is_bounded and domain.clip(x + move) != x + move):
+            distance = min(distance, 0.5 / largest(direction / domain.width + TINY))
+            backwards = self._gradient(x - distance * direction * blocked)
+            return (self._gradient(x + distance * direction * np.logical_not(blocked)) - backwards) / distance
+        return (self._gradient(x + move) - self._here) / distance
 
-    def _change(self, x: Vector) -> Vector:
-        """Of the Lagrangian's gradient, from the point to ``x``."""
-        problem, point, change = self._problem, self._point, np.zeros(x.size)
-        for k, function in enumerate(problem.functions):
-            weights = problem.weights_of(k, point, self._y)
-            if not function.is_linear and np.count_nonzero(weights):
-                change += weights.dot(problem.jacobian_of(k, x) - point.blocks[k])
-        return change
+    def _gradient(self, x: Vector) -> Vector:
+        """That of the Lagrangian's curved terms."""
+        x = self._domain.clip(x)
+        return sum((weights.dot(self._problem.jacobian_of(k, x)) for k, weights in self._terms), 0.0 * x)
 
     def _by_values(self, directions: Dense) -> Measured | None:
         """Second differences, over distances that are adjusted until each direction gives about the same bend."""
@@ -160,18 +154,8 @@ class Challenge:
         return self._problem.evaluate(inside) if np.count_nonzero(inside != x) else self._point
 
     def _rises(self, centre: Point, moves: Dense) -> Vector:
-        """Of the Lagrangian, over each move. Workers get the points as one batch.
-
-        Without them each point gets all the functions in turn, since those often share a simulation through a cache.
-        """
-        problem, domain, points = self._problem, self._domain, centre.x + moves
-        call = problem.objective.value
-        if call is None or call.session.mapper is None or domain.guards or not is_finite(points):
-            probes = [problem.evaluate(x) for x in points]
-        else:
-            points = domain.clip(points)
-            values = [f.at_each([domain.embed(x).copy() for x in points]) for f in problem.functions]
-            probes = [problem.assemble(x, there) for x, *there in zip(points, *values, strict=True)]
+        """Of the Lagrangian, over each move."""
+        probes = self._problem.evaluate_each(centre.x + moves)
         return np.array([p.f - centre.f + (self._y.dot(p.c - centre.c) if self._y.size else 0.0) for p in probes])
 
 

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from optim_ext.derivatives.kinks import Break, break_near
 from optim_ext.derivatives.noise import finds_noise
 from optim_ext.linalg.arrays import Vector, largest
 from optim_ext.linalg.sparse import Backend
@@ -31,7 +32,7 @@ from optim_ext.verdict.settings import Settings
 NOISE_NOTE = "The accuracy is limited by noise in the functions."
 PATIENCE = 40  # iterations between two reviews of progress, and a quarter of the run's if that is more
 CRAWL = 1e-3  # the share of what seems to be left that must be gained from one review to the next
-LITTLE_LEFT = 1e-4  # of the gain made: with no more left, the run may stop where the caller's tolerances say
+LITTLE_LEFT = 1e-3  # of the gain made: with no more left, the run may stop where the caller's tolerances say
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -56,6 +57,7 @@ class Monitor:
         self.latest = self.best = Outcome(start, unjudged)
         self._reported, self._last_fall = -1, np.inf
         self._rays: Rays | None = None
+        self.found_break: Break | None = None
 
     def begin_at(self, start: Point, most_iterations: float) -> None:
         """Starts an attempt at a differentiated point. The counts, the budgets and the best point run on."""
@@ -90,20 +92,25 @@ class Monitor:
 
     def certify(self, gain: float, scale: float) -> bool:
         """Tests the latest noted iterate by the gain of a model that has stood its challenge."""
-        verdict = self.latest.verdict
+        verdict, settings = self.latest.verdict, self.settings
         verdict.gain = gain
         verdict.optimal = self.certificates.accepts(verdict.y, gain, scale) and verdict.feasible
+        if settings.callers_gtol and not (settings.callers_ftol or self.latest.point.errors):  # which is then the aim
+            verdict.optimal &= largest(verdict.residual + verdict.z) <= settings.callers_gtol
         return verdict.optimal
 
     def suits_caller(self, gain: float) -> bool:
         """Whether SciPy's method would stop at the latest iterate by the caller's tolerances, with little to gain."""
         settings, point, verdict = self.settings, self.latest.point, self.latest.verdict
-        if not ((settings.callers_gtol or settings.callers_ftol) and gain <= LITTLE_LEFT * (self.start.f - point.f)):
+        if not (verdict.feasible and (settings.callers_gtol or settings.callers_ftol)):
             return False
-        is_level = max(abs(self._last_fall), gain) <= settings.callers_ftol * max(
-            abs(point.f), self.problem.norm is None
+        level = settings.callers_ftol * max(abs(point.f), self.problem.norm is None)
+        is_level = abs(self._last_fall) <= level and gain <= LITTLE_LEFT * level and self.iterations > 0
+        if not (is_level or largest(verdict.residual + verdict.z) <= settings.callers_gtol):
+            return False
+        return gain <= max(
+            LITTLE_LEFT * (self.start.f - point.f), AT_LIMIT * max(abs(point.f), self.certificates.scale())
         )
-        return verdict.feasible and (is_level or largest(verdict.residual + verdict.z) <= settings.callers_gtol)
 
     def check_budgets(self) -> None:
         """Raises ``Stop`` if there is to be no further iteration."""
@@ -122,7 +129,13 @@ class Monitor:
         """The rule of progress: whether the merit function has fallen by enough to pay for more work."""
         y, old, new = np.abs(after.verdict.y), before.point, after.point
         fall = old.f - new.f + float(y.dot(old.violations - new.violations))
-        return fall > share * self.certificates.scale(after.verdict.y) + self.problem.noise(new, y)
+        return fall > share * self.certificates.scale() + self.problem.noise(new, y)
+
+    def finds_break(self) -> bool:
+        """Looks for a kink or a jump at the latest iterate. A fit's norm may have kinks, which its method expects."""
+        if self.problem.norm is None and self.latest.point.is_differentiated:
+            self.found_break = self.found_break or break_near(self.problem, self.latest.point)
+        return self.found_break is not None
 
     def succeeded(self, note: str = "") -> Outcome:
         assert self.latest.verdict.optimal
@@ -204,6 +217,9 @@ class Monitor:
         is_closer = 0 < violation < self._least_violation / 2 or error < self._least_error / 2
         share = max(CRAWL * min(error, 1.0), AT_LIMIT) if error < np.inf else AT_LIMIT
         is_paid = before is None or is_closer or self.has_gained(before, latest, share)
+        # A method that relies on smoothness would crawl along a kink, gaining a little all the way.
+        if before is not None and error < np.inf and not is_closer and self.finds_break():
+            is_paid = False
         if self.iterations >= self._last_iteration or not is_paid:
             raise Stop(Status.STALLED)
         self._least_violation, self._least_error = min(self._least_violation, violation), min(self._least_error, error)
