@@ -118,7 +118,9 @@ class Draws:
         rng, lines = self._rng, self._lines[k]
         if not lines.size:
             return self._rates(k, count)
-        turns = lines[(lines.size * rng.random(count) ** 3).astype(int)]
+        turns, other = lines[(lines.size * rng.random((2, count)) ** 3).astype(int)]
+        beats = np.abs(turns + other * rng.choice([-1, 1], count)) / 2  # a product of two waves shows as two lines
+        turns = np.where((rng.random(count) < 0.4) & (beats > 0), beats, turns)
         rates = turns * rng.choice([2 * np.pi, 1, np.pi, 2], count, p=[0.42, 0.42, 0.08, 0.08])
         return np.where(rng.random(count) < 0.7, rates, 1 / rates)
 

@@ -22,6 +22,7 @@ from optim_ext.problem.status import Status
 FIRST_STEPS = 100  # for the fit from the start, when a search can follow
 SAMPLES = (400, 4000)  # the points that a first search sees, and a second
 MANY = 20_000  # points, beyond which even the fit from the start is first made to a sample
+FEW_DRAWN = 2  # parameters, for which the draws leave no stone unturned
 PLAIN_PATTERN = 0.5  # the share of the residuals that a trend must have to cast doubt on a fit
 MOST_UNEXPLAINED = 0.1  # the share of the data's variation, beyond which it does so however often the fit was found
 
@@ -106,7 +107,7 @@ class _GlobalFit:
             if part is whole or count == SAMPLES[-1] or part.is_noise(found.residuals):
                 other = self._fit(start)
                 if other is not None and not (best is not None and self._stays(best, Found.by(other.fit))):
-                    best, other.is_doubtful = other, self._is_doubtful(other.fit.fun, found)
+                    best, other.is_doubtful = other, self._is_doubtful(other.fit.fun, search, found)
                 if part is whole or best is None or not whole.pattern(left_over := best.fit.fun):
                     break
         return best
@@ -118,8 +119,9 @@ class _GlobalFit:
             return self._whole.is_exact(found.residuals) or not _is_lower(other, found)
         return _is_lower(found, other)
 
-    def _is_doubtful(self, residuals: Vector, found: Found) -> bool:
-        is_weak = found.visits < CONFIRMED or self._whole.unexplained(residuals) > MOST_UNEXPLAINED
+    def _is_doubtful(self, residuals: Vector, search: Search, found: Found) -> bool:
+        is_sure = found.visits >= CONFIRMED and search.project.others.size <= FEW_DRAWN
+        is_weak = not is_sure or self._whole.unexplained(residuals) > MOST_UNEXPLAINED
         return is_weak and self._whole.pattern(residuals) > PLAIN_PATTERN
 
     def _fit(self, start: Vector, most: float = np.inf) -> Fitted | None:
