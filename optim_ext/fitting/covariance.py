@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from optim_ext.fitting.model import column_norms
-from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Vector, to_dense
+from optim_ext.linalg.arrays import EPS, TINY, Dense, Mask, Vector, is_finite, to_dense
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 
@@ -60,7 +60,7 @@ def _on_free_directions(
         return Covariance(None, directions)
     root = axes / singular / effects[:, None]
     full[np.ix_(free, free)] = root @ root.T
-    return Covariance(full, directions)
+    return Covariance(full if is_finite(full) else None, directions)
 
 
 def active_sides(problem: Problem, x: Vector) -> Vector:

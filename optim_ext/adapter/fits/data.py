@@ -26,6 +26,9 @@ def read_curve(
     masked_x = masked_sigma = None
     if isinstance(xdata, list | tuple | np.ndarray) and not is_table(xdata):  # all else is the model's own business
         xdata, masked_x = _unmasked(xdata, "xdata")
+    if ydata.size == 1:  # which stands for as many as the model returns, as where that gives residuals itself
+        with silence():
+            ydata = ydata + np.zeros(Forgiving(Curve(f, xdata, ydata).values, 1)(box[0].copy()).shape)
     if sigma is not None:
         sigma, masked_sigma = _read_sigma(sigma, ydata)
     curve = Curve(f, xdata, ydata)

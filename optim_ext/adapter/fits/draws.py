@@ -12,12 +12,14 @@ from optim_ext.adapter.fits.patterns import Axis
 from optim_ext.linalg.arrays import TINY, Dense, Vector
 
 NEGATIVE = 0.2  # the share of values that get the other sign
+MANY_TURNS = 6  # of the strongest line, beyond which only the spectrum is likely to find a frequency
 LINES = 3  # of a spectrum
 
 
 class Draws:
     def __init__(self, axes: list[Axis], y: Vector, rng: np.random.Generator) -> None:
         self._axes, self._y, self._rng = axes, y[y != 0], rng
+        self._wave_share = 2
         self.boldness = 0.1  # the share of points with a value of any size at all
         self._lines: list[Vector] = [np.zeros(0) for _ in axes]
         self._odds: list[Vector | None] = [None for _ in axes]
@@ -29,6 +31,8 @@ class Draws:
         for k, axis in enumerate(self._axes):
             if axis.x.size == residuals.size:
                 self._lines[k], self._odds[k] = axis.frequencies(residuals, LINES), odds
+        turns = [lines[0] * axis.span for lines, axis in zip(self._lines, self._axes, strict=True) if lines.size]
+        self._wave_share = 10 if max(turns, default=0) > MANY_TURNS else 2
 
     def fresh(self, count: int, start: Vector, lower: Vector, upper: Vector, is_informed: bool) -> Dense:
         """Points within the bounds. An informed ``start`` is the user's, and so tells the parameters' sizes."""
@@ -45,25 +49,32 @@ class Draws:
         # A constant in the model, such as Boltzmann's, puts one parameter at a size that the data cannot tell.
         far = 10 ** (rng.uniform(-30, 30, shape) * rng.choice([0.3, 1], shape)) * self._signs(shape)
         points = np.where(rng.random(shape) < self.boldness / start.size, far, points)
+        if self._wave_share > 2 and start.size > 1:
+            points = np.where(rng.random((count, 1)) < 0.15, self._chords(shape), points)
         return self.within(points, lower, upper, uniform=0.4)
 
     def varied(self, parents: Dense, fresh: Dense, lower: Vector, upper: Vector) -> Dense:
-        """Each parent with a few of its values changed, so that what it has right is kept."""
+        """Each parent with one value drawn anew, mostly where the residuals point, and perhaps a few others changed."""
         rng, (count, size) = self._rng, parents.shape
-        rows, indices = np.arange(count)[:, None], np.arange(size)
-        first, width = rng.integers(size, size=(2, count, 1))
-        is_changed = np.where(
-            rng.random((count, 1)) < 0.7,
-            (indices - first) % size <= width % 3,  # the parameters of one term tend to be listed together
-            (indices == first) | (indices == width),
-        )
+        offsets = np.arange(size) - rng.integers(size, size=(count, 1))
+        hints = self._mixture(parents.size, [(6, self._places), (self._wave_share, self._waves)]).reshape(parents.shape)
+        anew = np.where((rng.random(parents.shape) < 0.7) & np.isfinite(hints), hints, fresh)
         # A term that has been lost is likely to resemble one that has been found, but for its place or frequency.
-        siblings = parents[rows, (indices + rng.integers(1, max(size, 2), size=(count, 1))) % size]
-        like = np.where(rng.random((count, 1)) < 0.6, siblings, parents) * np.exp(0.5 * rng.normal(size=parents.shape))
-        hints = self._mixture(parents.size, [(2, self._places), (1, self._waves)]).reshape(parents.shape)
+        siblings = np.take_along_axis(parents, rng.integers(size, size=parents.shape), axis=1)
         choice = rng.random(parents.shape)
-        changed = np.where(choice < 0.4, like, np.where((choice < 0.7) & np.isfinite(hints), hints, fresh))
-        return self.within(np.where(is_changed, changed, parents), lower, upper, uniform=0.0)
+        like = np.where(choice < 0.3, parents, siblings) * np.exp(rng.normal(-0.2, 0.5, parents.shape))
+        # The parameters of one term tend to be listed together.
+        is_changed = rng.random(parents.shape) < np.where(np.abs(offsets) == 1, 0.45, 0.5 / size)
+        others = np.where(is_changed, np.where(choice < 0.7, like, fresh), parents)
+        return self.within(np.where(offsets == 0, anew, others), lower, upper, uniform=0.0)
+
+    def shaken(self, parents: Dense, lower: Vector, upper: Vector) -> Dense:
+        """Each parent with most of its values moved a little, as parts two terms that have fallen on one feature."""
+        rng, shape = self._rng, parents.shape
+        spans = rng.choice([axis.span for axis in self._axes] or [np.inf], shape)
+        reach = np.minimum(np.abs(parents), spans * self._decades(shape, -1, 0)) / 3
+        moves = reach * rng.normal(size=shape) * (rng.random(shape) < 0.7)
+        return self.within(parents + moves, lower, upper, uniform=0.0)
 
     def within(self, points: Dense, lower: Vector, upper: Vector, uniform: float) -> Dense:
         """A value outside its bounds changes sign, or becomes a distance from a bound, or is drawn between the two."""
@@ -79,7 +90,13 @@ class Draws:
         return np.clip(np.where(is_uniform, lower + width * rng.random(points.shape), points), lower, upper)
 
     def _values(self, count: int) -> Vector:
-        kinds = [(4, self._places), (4, self._lengths), (4, self._rates), (2, self._waves), (2, self._products)]
+        kinds = [
+            (4, self._places),
+            (4, self._lengths),
+            (4, self._rates),
+            (self._wave_share, self._waves),
+            (2, self._products),
+        ]
         of_data = self._mixture(count, kinds)
         of_data = np.where(np.isfinite(of_data), of_data, 10 ** (2 * self._rng.normal(size=count)))
         return np.where(self._rng.random(count) < 0.22, self._decades(count, -1, 1), of_data) * self._signs(count)
@@ -118,11 +135,15 @@ class Draws:
         rng, lines = self._rng, self._lines[k]
         if not lines.size:
             return self._rates(k, count)
-        turns, other = lines[(lines.size * rng.random((2, count)) ** 3).astype(int)]
-        beats = np.abs(turns + other * rng.choice([-1, 1], count)) / 2  # a product of two waves shows as two lines
-        turns = np.where((rng.random(count) < 0.4) & (beats > 0), beats, turns)
+        turns = lines[(lines.size * rng.random(count) ** 3).astype(int)]
         rates = turns * rng.choice([2 * np.pi, 1, np.pi, 2], count, p=[0.42, 0.42, 0.08, 0.08])
         return np.where(rng.random(count) < 0.7, rates, 1 / rates)
+
+    def _chords(self, shape: tuple[int, int]) -> Dense:
+        """Points made of frequencies alone, in one unit. A product of two waves shows as their sum and difference."""
+        first, second = np.resize(max(self._lines, key=len), 2)
+        turns = self._rng.choice([first, second, (first + second) / 2, abs(first - second) / 2], shape)
+        return turns * self._rng.choice([2 * np.pi, 1], (shape[0], 1))
 
     def _products(self, k: int, count: int) -> Vector:
         """Other dimensions: a variance, an activation energy, a level or a slope of ``y``, its logarithm."""

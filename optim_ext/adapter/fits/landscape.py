@@ -20,7 +20,7 @@ from optim_ext.fitting.norms import Largest, Squares
 from optim_ext.linalg.arrays import TINY, Dense, Vector
 
 ROUGH = 1e-5  # the tolerance of a fit that is only to be compared with others
-MOST_STEPS = 40  # of such a fit
+MOST_STEPS = 25  # of such a fit
 EXACT = 1e-7  # residuals this small beside the data are rounding
 FEASIBLE = 1e-6
 FEWEST_SPARE = 10  # points beyond the number of parameters, for a trend to show

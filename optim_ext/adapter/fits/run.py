@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.optimize import OptimizeResult
 
 from optim_ext import fitting
+from optim_ext.adapter.arrays import finite_vector
 from optim_ext.adapter.build import Arguments
 from optim_ext.adapter.constraints import listed
 from optim_ext.adapter.fits.arguments import (
@@ -23,7 +24,7 @@ from optim_ext.adapter.fits.arguments import (
     read_start,
 )
 from optim_ext.adapter.functions import Objective, Wrapping
-from optim_ext.adapter.options import checked_later, non_negative, steps_for
+from optim_ext.adapter.options import checked_later, steps_for
 from optim_ext.adapter.run import Method, run
 from optim_ext.fitting.covariance import Covariance, active_sides, covariance
 from optim_ext.fitting.model import rescaled
@@ -218,11 +219,16 @@ def _options(given: Mapping[str, Any], size: int) -> dict[str, Any]:
     options = {name: given[name] for name in ("jac_sparsity", "verbose", "workers")}
     options["finite_diff_rel_step"] = steps_for(_without_zeros(given["diff_step"]), size, "diff_step")
     tolerances = {name: given[name] for name in ("ftol", "xtol", "gtol") if given[name] is not None}
-    chosen = [non_negative(name, value) for name, value in tolerances.items() if value is not DEFAULTS[name]]
+    chosen = [_tolerance(name, value) for name, value in tolerances.items() if value is not DEFAULTS[name]]
     if len(chosen) == len(tolerances) and not any(tolerance >= EPS for tolerance in chosen):
         raise ValueError(f"at least one of ftol, xtol and gtol must be higher than machine epsilon ({EPS:.2e})")
     options["ftol"] = min((value for value in chosen if value not in (0, DEFAULTS["ftol"])), default=None)
     return options
+
+
+def _tolerance(name: str, value: Any) -> float:
+    """As in SciPy, a negative one is switched off."""
+    return max(float(finite_vector(value, name)[0]), 0.0)
 
 
 def _without_zeros(steps: Any) -> Any:

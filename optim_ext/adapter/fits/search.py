@@ -17,7 +17,8 @@ from optim_ext.linalg.arrays import Dense, Vector
 
 DRAWS = 50  # of each sort in a round, for each parameter that is drawn
 FITTED = 2  # of each sort in a round
-MOST_ROUNDS = 24
+SHAKEN = 6  # so few, since the best of many would be the least shaken
+MOST_ROUNDS = 16
 SAME = 1e-3  # the relative difference in cost within which two fits count as one
 NEAR = 0.1  # a draw whose residuals differ from earlier ones by less than this share of their squares is not new
 CONFIRMED = 3  # visits to a minimum
@@ -55,7 +56,7 @@ class Search:
         for turn in range(MOST_ROUNDS if self._others.size else 0):
             before = self._minima[:1]
             self._prepare(turn)
-            self._round(turn, int(min(DRAWS * min(self._others.size + 1, 8), self._budget.left / 4)))
+            self._round(turn, int(min(DRAWS * min(self._others.size + 1, 5), self._budget.left / 4)))
             idle = idle + 1 if self._minima[:1] == before else 0
             if self._budget.left < 2 * DRAWS or idle >= self._patience():
                 break
@@ -85,9 +86,14 @@ class Search:
         fresh = draws.fresh(2 * count, landscape.start[others], self._lower, self._upper, landscape.is_informed)
         ranked = self._ranked(fresh[:count])
         self._fit_best(ranked)
-        if parents := [found.x for found in self._minima[: 4 if turn else 1]] + [drawn.x for drawn in ranked[:4]]:
+        # A fit that has been reached again and again has had its turn as a parent.
+        minima = sorted(self._minima[:8], key=lambda found: found.visits // (2 * CONFIRMED))
+        if parents := [found.x for found in minima[: 4 if turn else 1]] + [drawn.x for drawn in ranked[:4]]:
             chosen = np.array(parents)[(len(parents) * self._rng.random(count) ** 2).astype(int)][:, others]
             self._fit_best(self._ranked(draws.varied(chosen, fresh[count:], self._lower, self._upper)))
+        if turn and self._minima and not landscape.is_noise(self._minima[0].residuals):
+            best = np.tile(self._minima[0].x[others], (SHAKEN, 1))
+            self._fit_best(self._ranked(draws.shaken(best, self._lower, self._upper)))
 
     def _patience(self) -> int:
         """How many rounds in a row may gain nothing."""

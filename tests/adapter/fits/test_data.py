@@ -88,6 +88,8 @@ class TestTables:
         ({"sigma": 0.1 * Y}, {"sigma": 0.1 * np.abs(Y)}),
         ({"diff_step": [1e-6, 0, -1e-6]}, {}),
         ({"diff_step": 0, "maxfev": 0, "epsfcn": 0.0, "kwargs": {}}, {}),
+        ({"ftol": -1, "xtol": np.array(1e-9)}, {}),
+        ({"f": lambda t, a, b, c: decay(t, a, b, c) - Y, "ydata": 0}, {}),
         ({"ftol": 0, "xtol": 0, "gtol": 0}, {}),
     ],
 )

@@ -59,6 +59,7 @@ MODELS = {
         [5, 3e-3, 2e3, 1],
     ),
     "modulated": (lambda x, depth, rate, a: a * (1 + depth * np.cos(rate * x)), 1e3 * UNIT, [0.3, 0.11, 4e6]),
+    "beats": (lambda x, a, slow, fast: a * np.cos(slow * x) * np.sin(fast * x), 1e-3 * UNIT, [2, 1.1e4, 1.5e5]),
     "hidden constant": (lambda t, a, e: a * np.exp(-e / (1.38e-23 * t)), 290 + 90 * UNIT, [1e7, 8e-20]),
     "nothing linear": (lambda t, b, c: 1 / (1 + np.exp(b - c * t)), 1960 + 60 * UNIT, [398, 0.2]),
     "image": (lambda x, a, m, s, n, t: bell(x[0], a, m, s) * bell(x[1], 1, n, t), GRID, [9, 315, 5, 6e-4, 1e-4]),
