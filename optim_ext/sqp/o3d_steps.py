@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from optim_ext.linalg.arrays import Vector, largest, summed
+from optim_ext.linalg.arrays import Vector, largest, scattered, summed
 from optim_ext.linalg.kkt import KKTSystem
 from optim_ext.linalg.low_rank import LowRankSum
 from optim_ext.linalg.sparse import Backend
@@ -25,7 +25,7 @@ class O3DSteps:
         self._size, self._was_truncated = 1.0, False  # of the last step
 
     def compute(self, qp: QuadraticProgram, radius: float) -> Step | None:
-        self._qp = qp
+        self._qp = qp = _with_idle_variables_held(qp)
         settled = None if self._was_truncated else self._solver.settled(qp, radius)
         if settled is not None and not _is_beyond_a_rise(face_step := self._step_of(settled)):
             return face_step
@@ -94,6 +94,19 @@ class O3DSteps:
         n = step.p.size
         self._on_face.load(sp.eye_array(n, format="csr"), self._qp.jacobian)
         return self._on_face.factor(HELD * np.abs(self._solver.sides[:n]), np.where(step.loose, HELD, softness))
+
+
+def _with_idle_variables_held(qp: QuadraticProgram) -> QuadraticProgram:
+    """A variable that changes nothing would drift to the centre of its bounds. Curvature in their place holds it."""
+    is_idle = qp.gradient == 0
+    if isinstance(qp.hessian, LowRankSum) or not np.count_nonzero(is_idle):
+        return qp
+    is_idle &= (qp.hessian @ scattered(qp.lower.size) == 0) & (scattered(qp.row_lower.size) @ qp.jacobian == 0)
+    if not np.count_nonzero(is_idle):
+        return qp
+    lower, upper = np.where(is_idle, -np.inf, qp.lower), np.where(is_idle, np.inf, qp.upper)
+    hessian = summed([qp.hessian, sp.diags_array(1.0 * is_idle, format="csr")])
+    return replace(qp, hessian=hessian, lower=lower, upper=upper)
 
 
 def _is_beyond_a_rise(step: Step) -> bool:

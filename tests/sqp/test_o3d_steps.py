@@ -58,3 +58,11 @@ def test_a_large_problem_with_nonlinear_equalities_ends_where_the_default_does(m
     result = trust_sqp(**arguments, qp_solver="o3d", merit=merit)
     assert result.success and result.nit < 15
     assert result.fun == pytest.approx(trust_sqp(**arguments).fun, rel=1e-5)
+
+
+@pytest.mark.parametrize("limits", [(0, None), (0, 5), (0.7, 5)])
+def test_a_variable_that_changes_nothing_stays_where_it_started(limits):
+    arguments = {"bounds": [(None, None), (None, None), limits], "qp_solver": "o3d"}
+    in_disc = {"type": "ineq", "fun": lambda x: 1 - x[0] ** 2 - x[1] ** 2}
+    result = trust_sqp(lambda x: (x[0] - 2) ** 4 + (x[1] - 1) ** 2, [0, 0, 0.7], constraints=in_disc, **arguments)
+    assert result.success and result.x[2] == pytest.approx(0.7, abs=1e-12)
