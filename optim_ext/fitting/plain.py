@@ -21,10 +21,10 @@ from optim_ext.verdict.certificates import POLISHED
 from optim_ext.verdict.settings import GAIN_TOLERANCE, TOLERANCE
 
 MOST_VARIABLES = 24  # beyond this, differences may find a pattern, and the set-up matters little
-LONGEST = 3.0  # of a step: the change in a variable, in its sizes
-SHORTEST = 0.2  # the least share of a Gauss-Newton step that is worth taking
+LONGEST = 1.0  # of a step: the change in a variable, in its sizes
+SHORTEST = 0.1  # the least share of a Gauss-Newton step that is worth taking
 INDEPENDENT = 1e-3  # the share of a column's length that the columns before it must leave
-SLOW = 0.1  # a gain, beside the last one: more shows curvature that Gauss-Newton lacks
+SLOW = 0.2  # a gain, beside the last one: more shows curvature that Gauss-Newton lacks
 
 
 @dataclass(slots=True, eq=False, repr=False)

@@ -1,6 +1,5 @@
 """Calls of a model at points that its author did not choose, where it may fail and should not be heard."""
 
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,6 +11,7 @@ from scipy.optimize import OptimizeWarning
 
 from optim_ext.adapter.fits.curves import LengthError
 from optim_ext.linalg.arrays import Vector
+from optim_ext.linalg.sparse import users_level
 
 MISTAKES = (LengthError, TypeError, NameError, AttributeError, LookupError, ImportError)  # no other point mends these
 
@@ -60,9 +60,4 @@ def silence() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """An ``OptimizeWarning`` that points at the first caller outside the package."""
-    frame: Any = sys._getframe()
-    level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("optim_ext."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, OptimizeWarning, stacklevel=level)
+    warnings.warn(message, OptimizeWarning, stacklevel=users_level())

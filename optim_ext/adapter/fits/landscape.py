@@ -115,7 +115,7 @@ class Landscape:
         """The share of the residuals that is not noise."""
         if self.is_exact(residuals):
             return 0.0
-        return pattern_share(winsorised(residuals) if self.is_robust else residuals, self.axes)
+        return pattern_share(winsorised(residuals) if self.is_robust else residuals, self.axes, self.start.size)
 
     def unexplained(self, residuals: Vector) -> float:
         """The residuals' share of the variation in the data."""

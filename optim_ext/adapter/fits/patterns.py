@@ -64,13 +64,14 @@ def axes_of(columns: list[Vector]) -> list[Axis]:
     return [axis for axis in axes if axis.span > 0]
 
 
-def pattern_share(residuals: Vector, axes: list[Axis]) -> float:
+def pattern_share(residuals: Vector, axes: list[Axis], fitted: int) -> float:
     """The share of the sum of squares that is a trend or a wave along some axis: 0 if chance can explain it."""
     size, total, share = residuals.size, float(residuals @ residuals) + TINY, 0.0
     axes = [axis for axis in axes if axis.x.size == size]
     for order in [axis.order for axis in axes] + [slice(None)] * (len(axes) != 1):  # an image is in order as it lies
         ordered = residuals[order]
-        if (neighbours := float(ordered[1:] @ ordered[:-1]) / total) * size**0.5 > SIGNIFICANT:
+        neighbours = float(ordered[1:] @ ordered[:-1]) / total
+        if (neighbours + fitted / size) * size**0.5 > SIGNIFICANT:  # each fitted parameter takes a smooth part away
             share = max(share, neighbours)
     for axis in axes:
         sizes, _ = axis.spectrum(residuals, padding=1)
