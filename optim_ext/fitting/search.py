@@ -30,6 +30,7 @@ class Search:
     def __init__(self, model: Model, radius: float, trials: Trials) -> None:
         self.model, self.radius, self._trials = model, radius, trials
         self._may_be_bold, self._refusals, self._stuck = model.norm.is_smooth, 0, 0
+        self._is_wary = False  # of a damped step beyond the variables' lengths, which only an exact model earns
         self._untested, self._untested_gain = 0, np.inf  # steps whose gain is below the noise, and not falling
 
     def restart(self, least_radius: float) -> None:
@@ -44,6 +45,8 @@ class Search:
             if not whole.is_cut and (point := self._taken(whole, GOOD)):
                 return point
             step = model.step(self.radius)
+        elif step.is_cut and self._is_wary and self.radius > (natural := model.natural_radius()):
+            self.radius, step = natural, model.step(natural)
         while self._is_worth_trying(step):
             if point := self._taken(step, ENOUGH):
                 return point
@@ -87,12 +90,14 @@ class Search:
 
     def _resize(self, step: Step, trial: Point, ratio: float, is_straight: bool) -> None:
         self._stuck = self._stuck + 1 if step.is_cut and ratio <= GOOD else 0
+        is_exact = is_straight and abs(ratio - 1) < EXACT
+        is_in_residuals = self.model.norm.is_smooth and not trial.violation
+        self._is_wary = is_in_residuals and not is_exact
         if ratio < POOR:
             self.radius = SHRINKING * min(step.length, self.radius)
         elif ratio > GOOD:
-            growth = FAST_GROWTH if is_straight and abs(ratio - 1) < EXACT else GROWTH
-            self.radius = max(self.radius, growth * step.length)
-        if self.model.norm.is_smooth and not trial.violation:  # it is in the residuals' units, so it plunges with them
+            self.radius = max(self.radius, (FAST_GROWTH if is_exact else GROWTH) * step.length)
+        if is_in_residuals:  # the radius has their units, so it plunges with them
             self.radius *= min(FAST_GROWTH * (abs(trial.f) / (abs(self.model.point.f) + TINY)) ** 0.5 + EPS, 1.0)
 
     def _corrected(self, step: Step, merit: float) -> tuple[Point, bool]:

@@ -304,3 +304,13 @@ def test_a_redundant_parameter_without_a_jacobian(seed):
     result = dfnlp(lambda x: x[0] * np.exp(x[1] * (t - x[2])) - counts, [0.01, 1, 5])
     assert result.success
     assert_allclose(result.fun, dfnlp(lambda x: x[0] * np.exp(x[1] * t) - counts, [0.05, 0.6]).fun)
+
+
+def test_a_plunge_does_not_throw_the_variables_past_zero():
+    t = np.linspace(50, 125, 16)
+
+    def residuals(x):
+        return x[0] * np.exp(x[1] / (t + x[2])) - 0.005 * np.exp(6000 / (t + 350))
+
+    result = dfnlp(residuals, [2, 4e5, 2.5e4], jac=complex_step(residuals))
+    assert_allclose(result.x, [0.005, 6000, 350], rtol=1e-6)
