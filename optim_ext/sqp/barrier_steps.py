@@ -102,7 +102,11 @@ class BarrierSteps:
         is_cut_short = length < CUT_SHORT and self._curvature.is_true  # a quasi-Newton model learns from the step
         self._barrier.note_search(is_cut_short)
         if length == 1:
-            self._damping = self._damping / 100 if self._damping > 1e-12 else 0.0
+            self._damping = (
+                self._damping / (10 if self._shifts_in_a_row and layout.slack_rows.size else 100)
+                if self._damping > 1e-12
+                else 0.0
+            )
         elif is_cut_short:
             curvature = max(abs(step.curvature), abs(step.slope)) / (float(step.p @ step.p) + TINY)
             self._damping = max(3 * self._damping, min(0.1 * curvature / max(length, DEEPEST_CUT), 1e3))
