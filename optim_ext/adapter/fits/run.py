@@ -82,7 +82,9 @@ class FitRun:
         self._fun = _Bound(given["fun"], tuple(given["args"]), given["kwargs"] or {})
         self._jac = self._jacobian if callable(given["jac"]) else given["jac"]
         self._is_sparse = given["jac_sparsity"] is not None and not callable(given["jac"])
-        self._callback = given["callback"]
+        self._callback, scale = given["callback"], given["x_scale"]
+        # Libraries pass on SciPy's default of 1, which says nothing of the problem.
+        self._x_scale = None if isinstance(scale, str | float) and scale in ("jac", 1.0) else scale
         self.covariance: Covariance | None = None
 
     def result(self) -> OptimizeResult:
@@ -110,11 +112,10 @@ class FitRun:
         given, jac = self._given, self._jac
         if type(self.norm) is not Squares or self._x0.size > MOST_VARIABLES or listed(given["constraints"]):
             return False
-        is_scaled_by_us = given["x_scale"] is None or (type(given["x_scale"]) is str and given["x_scale"] == "jac")
         is_unwatched = self._callback is None and not given["verbose"]
         has_our_steps = given["diff_step"] is None and not self._is_sparse
         is_forward = jac is None or (type(jac) is str and jac == "2-point")
-        return is_scaled_by_us and is_unwatched and (callable(jac) or (is_forward and has_our_steps))
+        return self._x_scale is None and is_unwatched and (callable(jac) or (is_forward and has_our_steps))
 
     def _in_full(self, start: Vector) -> OptimizeResult:
         lower, upper = self._limits or (np.full(start.size, -np.inf), np.full(start.size, np.inf))
@@ -154,7 +155,7 @@ class FitRun:
             self._callback(state.x)
 
     def _solve(self, problem: Problem, start: Point, monitor: Monitor, jac_sparsity: Any = None) -> Outcome:
-        x_scale = free_scales(self._given["x_scale"], problem.domain, "x_scale")
+        x_scale = free_scales(self._x_scale, problem.domain, "x_scale")
         return fitting.solve(problem, start, monitor, x_scale, trials=self._trials)
 
     def _conclude(self, problem: Problem, outcome: Outcome) -> None:

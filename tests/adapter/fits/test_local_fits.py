@@ -47,7 +47,7 @@ def test_a_height_that_belongs_on_its_bound_reaches_it():
 def test_unit_scales_hide_no_direction():
     t = 1e4 * T
     y = np.polyval([-2e-11, 3e-6, 0.2, 5e3], t) + 200 * NOISE
-    found = least_squares(lambda c: np.polyval(c, t) - y, [1, 1, 1, 0], x_scale=1.0)
+    found = least_squares(lambda c: np.polyval(c, t) - y, [1, 1, 1, 0], x_scale=np.ones(4))
     assert_allclose(found.x, np.polyfit(t, y, 3), rtol=1e-5)
 
 
@@ -63,7 +63,8 @@ def test_a_narrow_peak_among_many_points_has_a_covariance():
     t = np.linspace(2e3, 3e3, 100_000)
     y = bell(t, 5, 2345, 0.5) + 0.25 * np.random.default_rng(0).normal(size=t.size)
     ours, theirs = (
-        fit(bell, t, y, [5, 2345, 0.5], x_scale=1.0, method="trf")[1] for fit in (curve_fit, scipy.optimize.curve_fit)
+        fit(bell, t, y, [5, 2345, 0.5], x_scale=[1.0] * 3, method="trf")[1]
+        for fit in (curve_fit, scipy.optimize.curve_fit)
     )
     assert_allclose(ours.diagonal(), theirs.diagonal(), rtol=1e-3)
 
@@ -80,8 +81,9 @@ class TestPlainSteps:
         assert len(calls) == plain.nfev + 3 * plain.njev + 1 <= len(theirs) + 1
         assert_array_equal(calls[-1], plain.x)
 
-    def test_workers_change_nothing(self):
-        assert_array_equal(least_squares(misfit, [4, 3, 2], workers=map).x, least_squares(misfit, [4, 3, 2]).x)
+    @pytest.mark.parametrize("given", [{"workers": map}, {"x_scale": 1.0}])
+    def test_workers_and_scipys_default_scale_change_nothing(self, given):
+        assert_array_equal(least_squares(misfit, [4, 3, 2], **given).x, least_squares(misfit, [4, 3, 2]).x)
 
     def test_they_keep_within_the_bounds(self):
         calls = []
