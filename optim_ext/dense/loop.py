@@ -11,6 +11,7 @@ from optim_ext.dense.search import Search
 from optim_ext.dense.subproblem import Step, Subproblem
 from optim_ext.derivatives.hessians import Hessians
 from optim_ext.derivatives.kinks import Break, break_between, break_near
+from optim_ext.derivatives.lengths import SWAY
 from optim_ext.derivatives.noise import finds_noise
 from optim_ext.linalg.arrays import EPS, TINY, Dense, Vector, largest
 from optim_ext.problem.point import Point
@@ -142,7 +143,7 @@ class _Run:
     def _gain_left(self, step: Step, is_feasible: bool, noise: float) -> tuple[float, float]:
         """What the model predicts, and the scale to hold that against: 0 if the gain is plainly too large."""
         certificates, gain = self.monitor.certificates, step.gain
-        if is_feasible and not np.count_nonzero(self.point.gradient) and self._slopes is None:
+        if is_feasible and not np.count_nonzero(self.point.gradient) and not (self._slopes and self._slopes[1].any()):
             gain = 0.0
         if gain > AT_LIMIT * max(certificates.ceiling(), 1.0) + noise:
             return gain, 0.0
@@ -268,10 +269,8 @@ class _Run:
                 error = 2 * np.linalg.norm(directions.T * blur, axis=0)
             else:
                 error = slopes - point.gradient.dot(self.model.root.dot(basis))
-            is_blurred = error.dot(error) > self.monitor.settings.gain_tolerance * scale + 10 * problem.noise(
-                point, step.y
-            )
-            if is_blurred and problem.sharpen(point):
+            blurred = self.monitor.settings.gain_tolerance * min(certificates.span(), max(certificates.ceiling(), 1.0))
+            if error.dot(error) > blurred + 10 * problem.noise(point, step.y) and problem.sharpen(point):
                 self.subproblem.load(point)
             self._slopes = None if measured.slopes is None else (basis, slopes)
         if self._challenges == MOST_CHALLENGES:  # degenerate rows may go on changing places
@@ -334,6 +333,8 @@ class _Run:
     def _first_root(self) -> Dense:
         """That of a diagonal model, in which the first step is ``FIRST_STEP`` lengths long."""
         lengths = self.problem.domain.sizes(self.point.x)
+        if not self.problem.measured_bend:  # a start may be smallish by chance, and BFGS is slow to lower a curvature
+            lengths = np.minimum(SWAY**2 * lengths, largest(lengths))
         slopes = self.point.gradient * lengths
         return np.diag(
             lengths

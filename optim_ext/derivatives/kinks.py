@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optim_ext.linalg.arrays import EPS, Vector, largest, scattered
+from optim_ext.linalg.arrays import EPS, TINY, Vector, largest, scattered
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 
@@ -32,7 +32,7 @@ def break_near(problem: Problem, point: Point, direction: Vector | None = None) 
     """What lies on a short line through a differentiated point, by default in a direction with no pattern."""
     domain, lengths = problem.domain, problem.domain.sizes(point.x)
     direction = lengths * scattered(problem.n) if direction is None else direction
-    move = direction * (NEARBY / largest(direction / lengths))
+    move = direction * (NEARBY / (largest(direction / lengths) + TINY))
     move = move * (np.minimum(point.x - domain.lower, domain.upper - point.x) >= np.abs(move))
     if not np.count_nonzero(move):
         return None
@@ -43,7 +43,7 @@ def break_between(
     problem: Problem, near: Point, left: Point, right: Point, middle: Point | None = None
 ) -> Break | None:
     """What lies between two points. ``near`` is differentiated, and close to both."""
-    move, lengths = right.x - left.x, problem.domain.sizes(near.x)
+    move, lengths = right.x - left.x, np.maximum(problem.domain.least_lengths, VISIBLE**0.5 * np.abs(near.x))
     terms = np.abs(_values(near)) + np.append(np.abs(near.gradient) @ np.abs(near.x), problem.row_noise(near) / EPS)
 
     def at(share: float) -> Vector:

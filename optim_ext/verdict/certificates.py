@@ -20,6 +20,7 @@ POLISHED = 1e-4  # of a negligible gain: with no more left than this, a last ste
 AT_LIMIT = 1e-6  # of the scale: the gain that may be left at a point that no step can improve
 WORST_NOISE = 0.05  # of the objective's scale: beyond this, noise leaves nothing that could be called optimal
 FLATTENED = 1e-4  # a row whose slopes vanish keeps this share of the change that it first had
+LOUDER = 1e3  # the most by which a row's noise may grow from the start's, and still excuse a violation
 ACTIVE = 1e-2  # in lengths: the distance of a bound that is reported as holding its variable
 
 
@@ -66,11 +67,11 @@ class Certificates:
             first = Magnitude(start.jacobian).times(problem.domain.sizes(start.x))
             # A row that no free variable moves has terms that cannot be seen from here.
             least = np.where(first > 0, FLATTENED * first, 1.0 if problem.domain.fixed.size else 0.0)
-            self._first_rows = least, FLATTENED * np.maximum(first, 1.0) + problem.row_noise(start)
+            self._first_rows = least, FLATTENED + LOUDER * (EPS * first + problem.row_noise(start))
         least, most_noise = self._first_rows
         tolerance = looseness * self._settings.feasibility_tolerance
         noise = np.minimum(
-            noise, most_noise + FLATTENED * np.abs(point.c)
+            noise, most_noise + LOUDER * EPS * np.abs(point.c)
         )  # or an x that ran away would excuse anything
         return tolerance * np.minimum(np.maximum(changes, least), 1.0) + noise
 

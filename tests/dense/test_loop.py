@@ -1,0 +1,75 @@
+"""What callers of SciPy rely on without knowing it, on the small path."""
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, rosen, rosen_der
+from scipy.special import xlogy
+
+import optim_ext
+from optim_ext import reflective_newton, trust_sqp
+
+
+@pytest.mark.parametrize("method", [trust_sqp, optim_ext.albox, optim_ext.dfnlp])
+@pytest.mark.parametrize("options", [{}, {"maxiter": 3}, {"maxfev": 20}])
+def test_the_last_call_of_each_function_is_at_the_result(method, options):
+    last = {}
+
+    def watched(name, function):
+        return lambda x: (last.update({name: x.copy()}), function(x))[1]
+
+    rows = [{"type": "ineq", "fun": watched(i, lambda x, r=i + 1: r - x @ x)} for i in range(2)]
+    result = method(watched("fun", rosen), [0, 0], constraints=rows, **options)
+    assert len(last) == 3 and all(np.array_equal(x, result.x) for x in last.values())
+    assert result.nfev <= options.get("maxfev", np.inf)
+
+
+@pytest.mark.parametrize("method", [trust_sqp, reflective_newton])
+def test_a_direction_that_changes_nothing_stays_where_it_started(method):
+    design = np.random.default_rng(0).normal(size=(20, 2))[:, [0, 1, 1]]
+    data = design @ [1, 2, 2] + 0.1
+    result = method(
+        lambda x: np.sum((design @ x - data) ** 2), np.zeros(3), jac=lambda x: 2 * (design @ x - data) @ design
+    )
+    assert result.success
+    assert result.x[1] == pytest.approx(result.x[2], abs=1e-6)
+
+
+def test_the_callers_gtol_saves_calls_and_a_start_that_meets_it_takes_no_step():
+    start = np.full(6, 0.5)
+    loose, tight = (reflective_newton(rosen, start, jac=rosen_der, **options) for options in ({"gtol": 0.1}, {}))
+    assert loose.success and loose.njev < tight.njev
+    assert reflective_newton(rosen, tight.x, jac=rosen_der, gtol=0.1).nit == 0
+
+
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_a_bound_where_the_objective_is_singular_is_only_approached(has_gradient):
+    costs = np.array([0.0, 3, 9, 14])
+    jac = (lambda p: 1 + np.log(p) + costs) if has_gradient else None
+    limits = {"bounds": Bounds(0, 1), "constraints": LinearConstraint(np.ones(4), 1, 1)}
+    with np.errstate(divide="ignore"):
+        result = trust_sqp(lambda p: xlogy(p, p).sum() + costs @ p, np.full(4, 0.25), jac=jac, **limits)
+    assert result.success
+    assert result.x == pytest.approx(np.exp(-costs) / np.exp(-costs).sum(), rel=0.2)
+
+
+def test_a_solution_that_has_no_multipliers_is_claimed():
+    cusp = {"type": "ineq", "fun": lambda x: (1 - x[0]) ** 3 - x[1], "jac": lambda x: [-3 * (1 - x[0]) ** 2, -1]}
+    result = trust_sqp(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [0, 0], bounds=Bounds(0, np.inf), constraints=cusp)
+    assert result.success and result.maxcv < 1e-8
+    assert result.x == pytest.approx([1, 0], abs=5e-3)
+
+
+def test_dicts_that_are_called_as_one_keep_their_own_results_and_names():
+    buffer = np.zeros(2)
+
+    def shared(x, low):
+        buffer[:] = x[:2] - low
+        return buffer
+
+    rows = [{"type": "ineq", "fun": shared, "args": (low,)} for low in (1.0, -5.0)]
+    rows.append({"type": "eq", "fun": lambda x: x[2] - 3})
+    result = trust_sqp(lambda x: x @ x, np.zeros(3), constraints=rows)
+    assert [part.round(5).tolist() for part in result.v] == [[-2, -2], [0, 0], [-6]]
+    assert result.multipliers == pytest.approx([6, 2, 2, 0, 0], abs=1e-5)
+    with pytest.raises(ValueError, match=r"constraints\[3\] at x0"):
+        trust_sqp(lambda x: x @ x, np.zeros(3), constraints=[*rows, {"type": "eq", "fun": lambda x: np.nan}])
