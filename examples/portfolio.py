@@ -1,6 +1,7 @@
 """The best return that 40 made-up assets can give at each level of risk, with limits on each asset and sector.
 
 Each solve starts from the one before, and the multiplier of the limit on risk is the slope of the frontier.
+Then it rebalances under a limit on turnover, which is written with abs() as it stands.
 Saves portfolio.png.
 """
 
@@ -27,7 +28,7 @@ def risk(weights):
     return np.sqrt(weights @ covariance @ weights)
 
 
-def best_portfolio(most_risk, start):
+def best_portfolio(most_risk, start, *other_limits):
     return minimize(
         lambda weights: -returns @ weights,
         start,
@@ -38,6 +39,7 @@ def best_portfolio(most_risk, start):
             NonlinearConstraint(risk, -np.inf, most_risk, jac=lambda weights: covariance @ weights / risk(weights)),
             LinearConstraint(np.ones(ASSETS), 1, 1),
             LinearConstraint(members, ub=MOST_IN_SECTOR),
+            *other_limits,
         ],
     )
 
@@ -53,6 +55,15 @@ for most_risk in risks:
     print(f"{risk(weights):6.1%} {-result.fun:7.2%} {result.v[0][0]:6.2f} {np.sum(weights > 1e-6):12}")
 
 print(f"\nAnd with a risk of 5%? {best_portfolio(0.05, weights).message}")
+
+held = np.full(ASSETS, 1 / ASSETS)
+turnover = {"type": "ineq", "fun": lambda w: 0.3 - abs(w - held).sum(), "jac": lambda w: -np.sign(w - held)}
+rebalanced = best_portfolio(risk(held), held, turnover)
+if not rebalanced.success:
+    raise SystemExit(rebalanced.message)
+traded = np.sum(abs(rebalanced.x - held) > 1e-4)
+print(f"\nFrom equal weights, trading 30% in {traded} assets raises the return from {returns @ held:.2%}", end=" ")
+print(f"to {-rebalanced.fun:.2%}.\n{rebalanced.message}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
 for name, chosen in zip(SECTORS, members > 0, strict=True):

@@ -151,9 +151,7 @@ class _Run:
             return np.inf, 0.0  # an objective that is level does not make a solution near
         span = certificates.span()
         # The gap is of first order in the distance to the solution, so more of it is negligible.
-        if is_feasible and step.gap <= self.monitor.settings.tolerance / 10 * min(
-            span, max(certificates.ceiling(), 1.0)
-        ):
+        if is_feasible and step.gap <= self.monitor.settings.tolerance / 10 * min(span, 1.0):
             gain = max(gain - step.gap, 0.0)
         return gain, min(span, certificates.ceiling())
 
