@@ -7,11 +7,13 @@ import numpy as np
 
 from optim_ext.auglag.box import Box, Ending
 from optim_ext.auglag.curvature import Curvature
+from optim_ext.auglag.magnitudes import row_norms
 from optim_ext.auglag.penalty import FIRST_PENALTY, MOST_PENALTY, Penalty
 from optim_ext.auglag.saddle import leaves_saddle
 from optim_ext.auglag.scales import Scales
 from optim_ext.derivatives.lengths import measure_lengths
-from optim_ext.linalg.arrays import Vector, largest
+from optim_ext.linalg.arrays import TINY, Vector, largest
+from optim_ext.linalg.cg import conjugate_gradients
 from optim_ext.problem.point import Point
 from optim_ext.problem.problem import Problem
 from optim_ext.problem.status import Status
@@ -28,6 +30,7 @@ MOST_PROBES = 4  # searches for negative curvature in the violation
 STATIONARY_VIOLATION = 1e-3  # its slope, beside its value
 VIOLATION_FALL, DRIFTED = 0.9, 1e-3  # a share that counts as progress; a violation that is more than settling
 CAUTIOUS_RADIUS, RELAXATION = 0.1, 1e3  # for a fresh start, and of a penalty that may be what blocks BOX
+AT_A_LIMIT = 1e-6  # in lengths
 SETTLED = 1e-2  # of the variables' sizes
 
 
@@ -45,12 +48,30 @@ def solve(problem: Problem, start: Point, monitor: Monitor, hessian: str = "auto
     )
 
 
+def _balancing_multipliers(problem: Problem, point: Point) -> Vector | None:
+    """Those of the active rows, if they all but balance the gradient: from zero, the run would leave such a start."""
+    lengths, jacobian = problem.domain.sizes(point.x), point.jacobian
+    sizes = row_norms(jacobian, lengths) + TINY
+    sides = (problem.cu - point.c < AT_A_LIMIT * sizes).astype(float) - (point.c - problem.cl < AT_A_LIMIT * sizes)
+    rows = ((sides != 0) | (problem.cl == problem.cu)) / sizes
+    if not np.count_nonzero(rows) or largest(point.violations / sizes) > AT_A_LIMIT:
+        return None
+    weights = (lengths * (np.minimum(point.x - problem.xl, problem.xu - point.x) > AT_A_LIMIT * lengths)) ** 2
+    pulls = -rows * (jacobian @ (weights * point.gradient))
+    fit = conjugate_gradients(lambda v: rows * (jacobian @ (weights * (jacobian.T @ (rows * v)))), pulls, 1e-10, 50)
+    y = np.where(sides * fit.solution < 0, 0.0, rows * fit.solution)
+    left = point.lagrangian_gradient(y)
+    return y if left**2 @ weights < AT_A_LIMIT * (point.gradient**2 @ weights) else None
+
+
 class _Run:
     """One attempt. ``_iterate`` is the algorithm; the rest decides what to do when it ceases to make progress."""
 
     def __init__(self, problem: Problem, start: Point, monitor: Monitor, hessian: str) -> None:
         settings = monitor.settings
         y, memory = (settings.warm.y, settings.warm.memory) if settings.warm else (np.zeros(problem.m), {})
+        balancing = None if settings.warm else _balancing_multipliers(problem, start)
+        y = y if balancing is None else balancing
         self.problem, self.monitor = problem, monitor
         self.scales = Scales.measured(problem, start)
         if memory:
@@ -59,7 +80,7 @@ class _Run:
         self.curvature.recall(memory)
         self.box = Box(monitor, self.scales, self.curvature, start, y)
         self.penalty = Penalty(problem, self.scales, y, FIRST_PENALTY, settings.tolerance)
-        if settings.warm:
+        if settings.warm or balancing is not None:
             remembered = min(memory.get("rho", FIRST_PENALTY), STIFF_PENALTY)
             self.penalty.rho, self.penalty.margin = WARM_PENALTY if problem.small else remembered, WARM_MARGIN
         self.penalty.rho = settings.initial_penalty or self.penalty.rho

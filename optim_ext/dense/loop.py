@@ -57,7 +57,7 @@ class _Run:
         self._age = self._untested = 0  # steps since the model was measured; and that values could not test
         self._vouched: set[int] | None = None  # the working set with which the model was measured, if that still holds
         self._least_gain = np.inf
-        self._kink: Break | None = None
+        self._heed(monitor.known_break)
         self._lopsided, self._suspicion = 0, SUSPECT  # steps that no parabola fits; and how many call for a look
         self._arrive(start)
         if warm and "root" in warm.memory:
@@ -75,7 +75,7 @@ class _Run:
             is_near = gain <= NEAR * monitor.settings.gain_tolerance * scale + noise
             if self._kink is not None:
                 return Bundle(monitor, self._kink).iterate(point)
-            if is_near and self._eases(step):
+            if is_feasible and self._eases(step):
                 continue
             if is_near and self._lopsided >= SUSPECT:  # as at the tip of a cone, which no step need have crossed
                 self._lopsided = 0
@@ -100,7 +100,9 @@ class _Run:
                 self._accept(
                     step, residual, *found, is_near, noise + POLISHED**0.5 * monitor.settings.gain_tolerance * scale
                 )
-            elif not self.search.met_singularity and not (self._mends(step) or (is_near and self._leaves_saddle(step))):
+            elif not self.search.met_singularity and not (
+                self._mends(step, is_near) or (is_near and self._leaves_saddle(step))
+            ):
                 monitor.latest.verdict.gain = gain if self._is_vouched() else np.inf
                 return monitor.stalled() if is_feasible or step.gain <= noise else monitor.failed(Status.STALLED)
         monitor.note(self.point, 0 * self.y, self.point.gradient, 0.0)
@@ -126,16 +128,18 @@ class _Run:
     def _accept(self, step: Step, residual: Vector, trial: Point, u: Vector, is_near: bool, noise: float) -> None:
         self.y, self._age = step.y, self._age + 1
         # Values cannot test a step that is lost in their noise, but the gradients may show that it led somewhere.
+        after = trial.lagrangian_gradient(step.y)
         is_closer = step.gain < self._least_gain / 2 or trial.violation < self.point.violation / 2
+        if abs(self.search.fall) <= noise and not (is_closer or trial.errors):
+            is_closer = self.search.taken > SHORT**2 and float((residual + after).dot(trial.x - self.point.x)) < 0
         self._untested = 0 if is_closer or abs(self.search.fall) > noise else self._untested + 1
         self._least_gain = step.gain if abs(self.search.fall) > noise else min(step.gain, self._least_gain)
-        after = trial.lagrangian_gradient(step.y)
         self._watch_for_kinks(step, trial, residual, after, noise)
         if self.hessians is None and not (is_near and trial.errors and self._vouched is not None):
             self.model.update(u, after - residual, resizes=True)
         # A short step that gains what the measured model foretold leaves it as good as it was.
-        is_foretold = self.search.taken < SHORT and abs(self.search.fall - step.gain) < LOPSIDED * step.gain
-        if not (is_near or is_foretold) or self.hessians is not None:
+        is_foretold = abs(self.search.fall - step.gain) < LOPSIDED * step.gain
+        if not (self.search.taken < SHORT and (is_near or is_foretold)) or self.hessians is not None:
             self._vouched = None
         self._arrive(trial)
         self.monitor.advance()
@@ -170,13 +174,18 @@ class _Run:
                 self._heed(break_between(self.problem, point, point, trial))
 
     def _heed(self, found: Break | None) -> bool:
-        self._kink = found if found and not found.is_jump else None
+        self._kink: Break | None = found if found and not found.is_jump else None
         return self._kink is not None
 
     def _eases(self, step: Step) -> bool:
         """Uses the feasibility tolerance, if the multipliers are so large that it is worth a gain."""
+        if not step.gap:
+            return False
         certificates, tolerance = self.monitor.certificates, self.monitor.settings.feasibility_tolerance
-        if not tolerance * largest(step.y) > EXORBITANT * certificates.scale() > 0:
+        if (
+            not step.gain < EXORBITANT * certificates.ceiling()
+            or not tolerance * largest(step.y) > EXORBITANT * certificates.scale() > 0
+        ):
             return False
         allowed = np.maximum(certificates.allowed_violations(self.point) - self.problem.row_noise(self.point), 0.0)
         return float(np.abs(step.y).dot(allowed)) > EXORBITANT * certificates.span() and self.subproblem.ease(
@@ -286,7 +295,7 @@ class _Run:
             self.monitor.certificates.move_to(self.point)
             self.model.take(hessian, self.point.gradient, self.subproblem.normals(), self._region)
 
-    def _mends(self, step: Step) -> bool:
+    def _mends(self, step: Step, is_near: bool) -> bool:
         """After a search has failed: blames a kink, the model, the differences and then the noise, if it can."""
         problem, point = self.problem, self.point
         self._untested = 0
@@ -300,7 +309,7 @@ class _Run:
             self._arrive(point)
             self._vouched = None
             return True
-        return False
+        return not is_near and self._heed(self.monitor.finds_break())
 
     def _leaves_saddle(self, step: Step) -> bool:
         saddle, self.model.saddle = self.model.saddle, None
@@ -324,7 +333,7 @@ class _Run:
         certificates = self.monitor.certificates
         span = certificates.span() or certificates.ceiling()
         negligible = POLISHED**0.5 * self.monitor.settings.gain_tolerance * min(span, certificates.ceiling())
-        negligible += self.problem.noise(self.point, self.y)
+        negligible += self.problem.noise(self.point, self.y) if self.point.errors else 0.0
         span = max(span, negligible / EPS**0.75)
         return Region(self.problem.domain.sizes(self.point.x), max(self.search.radius, 1e-3), span, negligible)
 

@@ -146,7 +146,7 @@ class _Probes:
             if np.count_nonzero(edges := np.isnan(bends[0])):  # an edge bends the objective as much as anything could
                 bends[:, edges], bends[0, edges] = 0.0, self.slopes[0, chosen[left[edges]]] * distances[left[edges]] / 2
             found[:, left] = 2 * bends / distances[left] ** 2
-            left = left[~(bends.any(axis=0) | is_linear | edges | (RUNG * distances[left] >= longest[left]))]
+            left = left[~(bends.any(axis=0) | is_linear | edges | (2 * distances[left] >= longest[left]))]
             distances = np.minimum(RUNG * distances, longest / 2)
         return found
 
@@ -159,7 +159,10 @@ class _Probes:
         linear = np.concatenate([block @ moves.T for block in self._blocks])
         bends = np.abs((values - self._values).T - linear)
         noise = VISIBLE * (self._noise[:, None] * (1 + np.abs(moves).dot(1 / self._steps)) + EPS * np.abs(linear))
-        return self._pooled(np.where(bends <= noise, 0.0, bends)), (np.abs(linear) * shares > noise).any(axis=0)
+        is_clear = self._pooled(np.abs(linear) * shares) >= self._pooled(noise * (linear != 0))
+        return self._pooled(np.where(bends <= noise, 0.0, bends)), np.logical_and(
+            is_clear.all(axis=0), linear.any(axis=0)
+        )
 
     def _pooled(self, sizes: Dense) -> Dense:
         """Residuals share their units, and count as one function."""

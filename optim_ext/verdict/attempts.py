@@ -1,6 +1,7 @@
 """What follows a run that did not end well: further attempts, for as long as they are paid for by gain."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -31,8 +32,8 @@ def persist(monitor: Monitor, solve: Attempt, other_way: Attempt | None = None, 
                 return outcome  # no other start could do better
             if infeasible is None or outcome.point.violation < infeasible.point.violation:
                 infeasible = outcome
-        elif monitor.finds_break() and not (takes_kinks and has_gained):
-            return monitor.failed(Status.STALLED, f"The search met {monitor.found_break}, and could not get past it.")
+        elif (found := monitor.finds_break()) and (found.is_jump or not (takes_kinks and has_gained)):
+            return monitor.failed(Status.STALLED, f"The search met {found}, and could not get past it.")
         is_spent = not has_gained or (outcome is infeasible and not before.verdict.feasible)
         if other_way is not None and (is_spent or not is_first):
             outcome, other_way = _attempt(monitor, other_way, _measured_afresh(monitor, start), budget), None
@@ -67,7 +68,8 @@ def _attempt(monitor: Monitor, solve: Attempt, start: Point, most_iterations: fl
         outcome = monitor.stalled()
     best = monitor.best
     if outcome.status is Status.SUCCESS and best.point.f < outcome.point.f and best.verdict.feasible:
-        lower = Outcome(best.point, outcome.verdict)
+        # Near a cusp the multipliers understate what a violation within the tolerance is worth.
+        lower = Outcome(best.point, replace(outcome.verdict, y=10 * outcome.verdict.y))
         if monitor.has_gained(outcome, lower):  # a feasible point that was clearly lower refutes the claim
             return monitor.failed(Status.STALLED)
     return outcome

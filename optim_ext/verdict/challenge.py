@@ -55,7 +55,7 @@ class Challenge:
             noisy = min(ABOVE_NOISE * self._noise, max(MOST_BEND * scale, ABOVE_NOISE**0.5 * self._noise))
             self._bend = max(VALUE_BEND * scale, noisy, TINY)
         else:
-            self._bend = max(GRADIENT_BEND * scale, self._noise, TINY)
+            self._bend = max(GRADIENT_BEND * scale, min(self._noise, VALUE_BEND * scale), TINY)
         self._shortest = RESOLVED * max(
             largest((point.x / self._lengths)[self._lengths > RESOLVED * np.abs(point.x)]), 1.0
         )

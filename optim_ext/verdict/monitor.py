@@ -57,7 +57,7 @@ class Monitor:
         self.latest = self.best = Outcome(start, unjudged)
         self._reported, self._last_fall = -1, np.inf
         self._rays: Rays | None = None
-        self.found_break: Break | None = None
+        self.known_break: Break | None = None
 
     def begin_at(self, start: Point, most_iterations: float) -> None:
         """Starts an attempt at a differentiated point. The counts, the budgets and the best point run on."""
@@ -131,11 +131,11 @@ class Monitor:
         fall = old.f - new.f + float(y.dot(old.violations - new.violations))
         return fall > share * self.certificates.scale() + self.problem.noise(new, y)
 
-    def finds_break(self) -> bool:
+    def finds_break(self) -> Break | None:
         """Looks for a kink or a jump at the latest iterate. A fit's norm may have kinks, which its method expects."""
         if self.problem.norm is None and self.latest.point.is_differentiated:
-            self.found_break = self.found_break or break_near(self.problem, self.latest.point)
-        return self.found_break is not None
+            self.known_break = self.known_break or break_near(self.problem, self.latest.point)
+        return self.known_break
 
     def succeeded(self, note: str = "") -> Outcome:
         assert self.latest.verdict.optimal

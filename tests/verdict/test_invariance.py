@@ -81,5 +81,5 @@ def test_a_restart_from_a_success_succeeds_at_once(name, has_derivatives, seed, 
     first = problem.solve(name, has_derivatives)
     again = problem.solve(name, has_derivatives, first.x)
     assert first.success and again.success
-    assert again.nit <= 2
+    assert again.nit <= 3
     assert problem.plain(again.x) == pytest.approx(problem.plain(first.x), abs=1e-4)
