@@ -69,8 +69,10 @@ class Search:
             curved = rise - slope * length
             cut = -0.5 * slope * length / curved if 0 < curved < np.inf else LONGEST_CUT**2
             self.is_lopsided = length < first and curved > SHORTEST_CUT * -slope * length
-            self.bend = 2 * curved / (length * size) ** 2 if curved < np.inf else 0.0
-            if -slope * length * cut <= noise or (length < BLOCKED * first and not is_feasible):
+            last_bend, self.bend = self.bend, 2 * curved / (length * size) ** 2 if curved < np.inf else 0.0
+            # The parabola's promise is believed once two trials agree on it: up a steep wall they do not.
+            promised = -slope * length * (cut if self.bend > LONGEST_CUT * last_bend > 0 else max(cut, SHORTEST_CUT))
+            if promised <= noise or (length < BLOCKED * first and not is_feasible):
                 break
             length *= min(max(cut, SHORTEST_CUT), LONGEST_CUT)
         return None

@@ -73,3 +73,12 @@ def test_dicts_that_are_called_as_one_keep_their_own_results_and_names():
     assert result.multipliers == pytest.approx([6, 2, 2, 0, 0], abs=1e-5)
     with pytest.raises(ValueError, match=r"constraints\[3\] at x0"):
         trust_sqp(lambda x: x @ x, np.zeros(3), constraints=[*rows, {"type": "eq", "fun": lambda x: np.nan}])
+
+
+def test_a_trial_far_up_an_exponential_wall_does_not_end_the_search():
+    def jac(x):
+        return 200 * np.exp(200 * (x - 0.5)) - 1
+
+    result = reflective_newton(lambda x: np.sum(np.exp(200 * (x - 0.5)) - x), [0.0], jac=jac)
+    assert result.success
+    assert result.x == pytest.approx(0.5 - np.log(200) / 200)
