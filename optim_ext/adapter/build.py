@@ -162,5 +162,5 @@ def _just_inside(problem: Problem, start: Point) -> Point | None:
     inward = (start.x == domain.lower).astype(float) - (start.x == domain.upper)
     if not inward.any():
         return None
-    point = problem.evaluate(start.x + 1e-2 * inward * np.minimum(domain.sizes(start.x), domain.width))
+    point = problem.evaluate(start.x + 1e-2 * inward * np.minimum(domain.lengths(start.x), domain.width))
     return point if point.is_finite else None

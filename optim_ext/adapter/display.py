@@ -30,7 +30,7 @@ def print_summary(result: OptimizeResult, outcome: Outcome, monitor: Monitor, in
         active = (np.minimum(point.c - problem.cl, problem.cu - point.c) <= nearness) & ~violated
         for label, rows in (("active", active), ("violated", violated)):
             lines[label] = _listed(rows, [problem.row_name(row) for row in np.flatnonzero(rows)[:MOST_NAMED]], "rows")
-    held = np.minimum(point.x - problem.xl, problem.xu - point.x) <= 1e-6 * problem.domain.sizes(point.x)
+    held = np.minimum(point.x - problem.xl, problem.xu - point.x) <= 1e-6 * problem.domain.lengths(point.x)
     if np.isfinite(problem.xl).any() or np.isfinite(problem.xu).any():
         lines["on a bound"] = _listed(held, [f"x[{i}]" for i in problem.domain.free[held][:MOST_NAMED]], "variables")
     lines["work"] = f"{result.nit} iterations; {result.nfev} values, {result.njev} gradients, {result.nhev} Hessians"

@@ -50,7 +50,7 @@ def solve(problem: Problem, start: Point, monitor: Monitor, hessian: str = "auto
 
 def _balancing_multipliers(problem: Problem, point: Point) -> Vector | None:
     """Those of the active rows, if they all but balance the gradient: from zero, the run would leave such a start."""
-    lengths, jacobian = problem.domain.sizes(point.x), point.jacobian
+    lengths, jacobian = problem.domain.lengths(point.x), point.jacobian
     sizes = row_norms(jacobian, lengths) + TINY
     sides = (problem.cu - point.c < AT_A_LIMIT * sizes).astype(float) - (point.c - problem.cl < AT_A_LIMIT * sizes)
     rows = ((sides != 0) | (problem.cl == problem.cu)) / sizes

@@ -24,7 +24,7 @@ class Scales:
 
     @classmethod
     def measured(cls, problem: Problem, point: Point) -> "Scales":
-        scales = cls(problem.domain.sizes, np.zeros(problem.m), problem.measured_bend)
+        scales = cls(problem.domain.lengths, np.zeros(problem.m), problem.measured_bend)
         scales.revise(problem, point)
         scales.rows[scales.rows == 0] = 1.0
         scales.objective = scales.objective or abs(point.f) or 1.0

@@ -39,7 +39,7 @@ class Bundle:
             return monitor.failed(Status.STALLED)
         while failures < MOST_FAILURES + 3 * problem.n:
             negligible = self._negligible(point, y)
-            units = problem.domain.sizes(point.x) / self._span**0.5
+            units = problem.domain.lengths(point.x) / self._span**0.5
             if (found := hull.combine(point, root := units * reach**0.5)) is None:
                 break
             is_feasible, is_near = self._note(point, found), found.gain <= negligible

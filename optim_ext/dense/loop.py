@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from optim_ext.dense.bundle import Bundle
-from optim_ext.dense.model import Model, Region
+from optim_ext.dense.model import RESOLVED, Model, Region
 from optim_ext.dense.search import Search
 from optim_ext.dense.subproblem import Step, Subproblem
 from optim_ext.derivatives.hessians import Hessians
@@ -140,7 +140,7 @@ class _Run:
         # A short step that gains what the measured model foretold leaves it as good as it was.
         is_foretold = abs(self.search.fall - step.gain) < LOPSIDED * step.gain
         if not (self.search.taken < SHORT and (is_near or is_foretold)) or self.hessians is not None:
-            self._vouched = None
+            self._vouched = self.model.saddle = None
         self._arrive(trial)
         self.monitor.advance()
 
@@ -151,7 +151,7 @@ class _Run:
             gain = 0.0
         if gain > AT_LIMIT * max(certificates.ceiling(), 1.0) + noise:
             return gain, 0.0
-        if not is_feasible and largest(step.p / self.problem.domain.sizes(self.point.x)) > AT_LIMIT**0.5:
+        if not is_feasible and largest(step.p / self.problem.domain.lengths(self.point.x)) > AT_LIMIT**0.5:
             return np.inf, 0.0  # an objective that is level does not make a solution near
         span = certificates.span()
         # The gap is of first order in the distance to the solution, so more of it is negligible.
@@ -208,7 +208,7 @@ class _Run:
             return True
         if gain <= noise and self.problem.measured_noise is None and not self.problem.sharpenings:
             # A last step is no use if only rounding drives it.
-            resolution = 10 * EPS * np.abs(point.x) + EPS**0.75 * self.problem.domain.sizes(point.x)
+            resolution = 10 * EPS * np.abs(point.x) + EPS**0.75 * self.problem.domain.lengths(point.x)
             if point.errors or not np.count_nonzero(np.abs(step.p) > resolution):
                 gain = 0.0 if gain <= monitor.certificates.excused(step.y) else gain
         return monitor.certify(gain, scale)
@@ -260,7 +260,7 @@ class _Run:
             self._vouched = None
             return True
         basis, slopes = basis.dot(measured.basis), slopes.dot(measured.basis)
-        reach = np.abs(directions.dot(measured.basis).T / problem.domain.sizes(point.x)).max(axis=1)
+        reach = np.abs(directions.dot(measured.basis).T / problem.domain.lengths(point.x)).max(axis=1)
         if not np.count_nonzero(step.y):
             certificates.note_bend(largest(measured.hessian.diagonal() / reach**2))
         if measured.slopes is not None:
@@ -280,7 +280,8 @@ class _Run:
             if error.dot(error) > blurred + 10 * problem.noise(point, step.y) and problem.sharpen(point):
                 self.subproblem.load(point)
             self._slopes = None if measured.slopes is None else (basis, slopes)
-        if self._challenges == MOST_CHALLENGES:  # degenerate rows may go on changing places
+        is_blind = RESOLVED * measured.error > 1 and not point.errors  # the measurement disagrees with itself
+        if self._challenges == MOST_CHALLENGES and not is_blind:  # degenerate rows may go on changing places
             self._vouched = set()
         elif not is_resolved:
             self._vouched = None
@@ -326,7 +327,7 @@ class _Run:
         point = self.point
         if not any(k and error.one_sided for k, error in point.errors.items()):
             return False
-        changes = np.abs(point.jacobian[step.y != 0]).dot(self.problem.domain.sizes(point.x))
+        changes = np.abs(point.jacobian[step.y != 0]).dot(self.problem.domain.lengths(point.x))
         return bool(np.count_nonzero(changes < 1e-5))
 
     def _region(self) -> Region:
@@ -335,11 +336,11 @@ class _Run:
         negligible = POLISHED**0.5 * self.monitor.settings.gain_tolerance * min(span, certificates.ceiling())
         negligible += self.problem.noise(self.point, self.y) if self.point.errors else 0.0
         span = max(span, negligible / EPS**0.75)
-        return Region(self.problem.domain.sizes(self.point.x), max(self.search.radius, 1e-3), span, negligible)
+        return Region(self.problem.domain.lengths(self.point.x), max(self.search.radius, 1e-3), span, negligible)
 
     def _first_root(self) -> Dense:
         """That of a diagonal model, in which the first step is ``FIRST_STEP`` lengths long."""
-        lengths = self.problem.domain.sizes(self.point.x)
+        lengths = self.problem.domain.lengths(self.point.x)
         if not self.problem.measured_bend:  # a start may be smallish by chance, and BFGS is slow to lower a curvature
             lengths = np.minimum(SWAY**2 * lengths, largest(lengths))
         slopes = self.point.gradient * lengths

@@ -37,7 +37,7 @@ class Model:
 
     def update(self, u: Vector, change: Vector, resizes: bool) -> None:
         """BFGS, from the step ``root @ u`` and the change that it made in the Lagrangian's gradient."""
-        v, self.saddle = change.dot(self.root), None
+        v = change.dot(self.root)
         expected, seen = float(u.dot(u)), float(u.dot(v))
         if not (0 < expected < np.inf and abs(seen) < np.inf):
             return

@@ -42,7 +42,7 @@ class Search:
             penalty = float(self._weights.dot(self._subproblem.violations(point)))
         self._point, self._merit, self.bend, self.met_singularity = point, point.f + penalty, 0.0, False
         slope = min(float(point.gradient.dot(step.p)) - penalty, -step.gain / 2)
-        size = largest(step.p / problem.domain.sizes(point.x))
+        size = largest(step.p / problem.domain.lengths(point.x))
         if not size:
             return None
         length = first = min(1.0, self.radius / size)

@@ -51,7 +51,7 @@ class Differencer:
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
         if self.function.scheme == "cs":
             return self._complex_step(x), None
-        lengths = self.domain.sizes(x)
+        lengths = self.domain.lengths(x)
         steps = self._steps(x, values, lengths)
         if self.domain.guards:
             x, values = self._clear_of_guards(x, values, steps)
@@ -84,7 +84,7 @@ class Differencer:
         faint = np.flatnonzero((np.abs(slopes) * steps[:, None] < VISIBLE * rounding).all(axis=1))
         if not faint.size:
             return
-        longest, longer = np.minimum(np.maximum(self.domain.sizes(x), 1.0), self.domain.width) / 4, steps.copy()
+        longest, longer = np.minimum(np.maximum(self.domain.lengths(x), 1.0), self.domain.width) / 4, steps.copy()
         if faint.size > 2 and not self._responds(x, values, faint, longest):
             return
         while (faint := faint[longer[faint] * LENGTHENING < longest[faint]]).size:
@@ -103,7 +103,7 @@ class Differencer:
         """Goes over to central differences, with steps fitted to the noise and the curvature at ``x``."""
         if self.function.scheme == "cs":
             return
-        domain, sizes = self.domain, self.domain.sizes(x)
+        domain, sizes = self.domain, self.domain.lengths(x)
         noise = measure_noise(lambda points: self.function.at_each(_copies(domain, points)), x, values, domain)
         self.central, self._is_first, self._noise, self._noisy_values = True, False, noise, np.abs(values)
         longest = np.minimum(0.1 * np.maximum(sizes, 1.0), domain.width / 2)
@@ -236,7 +236,7 @@ class Differencer:
 
     def _complex_step(self, x: Vector) -> Dense:
         assert self.function.value is not None
-        steps = COMPLEX_STEP * self.domain.sizes(x)
+        steps = COMPLEX_STEP * self.domain.lengths(x)
         points = _each_moved(self.domain.embed(x).astype(complex), self.domain.free, x + 1j * steps)
         rises = self.function.value.batch(points, lambda result: np.imag(np.ravel(result)).astype(float))
         return np.array(rises).T / steps

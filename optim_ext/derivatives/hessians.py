@@ -120,7 +120,7 @@ class Hessians:
     def _reaches(self, x: Vector) -> Vector:
         """For each variable, the length of which a difference step is the share ``_step``."""
         domain = self.problem.domain
-        lengths = np.maximum(domain.sizes(x), self._resolution / self._step * np.abs(x))
+        lengths = np.maximum(domain.lengths(x), self._resolution / self._step * np.abs(x))
         return np.minimum(lengths, domain.width / (2 * self._step))
 
     def _differenced_columns(self, point: Point, weights: dict[int, Vector]) -> Dense:

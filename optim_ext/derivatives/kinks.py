@@ -30,7 +30,7 @@ class Break:
 
 def break_near(problem: Problem, point: Point, direction: Vector | None = None) -> Break | None:
     """What lies on a short line through a differentiated point, by default in a direction with no pattern."""
-    domain, lengths = problem.domain, problem.domain.sizes(point.x)
+    domain, lengths = problem.domain, problem.domain.lengths(point.x)
     direction = lengths * scattered(problem.n) if direction is None else direction
     move = direction * (NEARBY / (largest(direction / lengths) + TINY))
     move = move * (np.minimum(point.x - domain.lower, domain.upper - point.x) >= np.abs(move))

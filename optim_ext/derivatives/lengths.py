@@ -41,7 +41,7 @@ def measure_lengths(problem: Problem, point: Point) -> None:
     domain, x = problem.domain, point.x
     hints = np.minimum(np.where(x == 0, domain.least_lengths, np.abs(x)), domain.width)
     ends = np.array([np.minimum(hints, 1.0), np.minimum(np.maximum(hints, 1.0), domain.width)])
-    before, lengths = domain.sizes(x), hints
+    before, lengths = domain.lengths(x), hints
     if problem.small:
         measured: Vector | None = _measured(_Probes(problem, point, np.eye(problem.n)), ends, domain.width)
     else:

@@ -39,7 +39,7 @@ def finds_noise(problem: Problem, point: Point, y: Vector) -> bool:
 def measure_noise(evaluate: Callable[[list[Vector]], Dense], x: Vector, values: Vector, domain: Domain) -> Vector:
     """A bound on the noise in each output near ``x``. ``evaluate`` gives one row of outputs for each point."""
     noise, unresolved = np.zeros(values.size), np.ones(values.size, bool)
-    direction = scattered(x.size) * np.minimum(domain.sizes(x), domain.width)
+    direction = scattered(x.size) * np.minimum(domain.lengths(x), domain.width)
 
     def probe(spacing: float) -> tuple[Vector, Mask]:
         """Each output's deviation from a smooth curve, and whether it moved from point to point."""
@@ -47,7 +47,10 @@ def measure_noise(evaluate: Callable[[list[Vector]], Dense], x: Vector, values: 
         table = np.vstack([values, evaluate([domain.clip(x + t * reach) for t in FRACTIONS[1:]])]) - values
         # Where x is large beside the width of a feature, what is left is smooth too: two more terms remove most.
         rough, rougher = (np.nansum((table - fit @ (fit.T @ table)) ** 2) for fit in (SMOOTH, SMOOTHER))
-        if rougher < STILL_SMOOTH * rough and FINE_SPACING < spacing <= SPACINGS[0]:
+        # Nor does a probe that has climbed far up a valley's wall tell of the noise on its floor.
+        has_climbed = np.nanmax(np.abs(table)) > np.abs(values).max() + rough**0.5 / STILL_SMOOTH
+        is_gross = rough**0.5 > GROSS * np.abs(values).max()
+        if (rougher < STILL_SMOOTH * rough or (has_climbed and is_gross)) and FINE_SPACING < spacing <= SPACINGS[0]:
             return probe(spacing / 300)
         return _roughness(table), np.count_nonzero(np.diff(table, axis=0), axis=0) >= POINTS // 2
 

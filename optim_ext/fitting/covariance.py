@@ -41,7 +41,7 @@ def _on_free_directions(
     jacobian, source = to_dense(point.output_jacobian), point.errors.get(0)
     factors = np.ones(len(jacobian)) if row_factors is None else row_factors
     jacobian = factors[:, None] * jacobian
-    norms, sizes = column_norms(jacobian), problem.domain.sizes(point.x)
+    norms, sizes = column_norms(jacobian), problem.domain.lengths(point.x)
     effects = np.where(norms > 0, norms, (float(norms @ sizes) or 1.0) / sizes)
     basis = _free_directions(problem, point, y, effects)
     directions, free, full = basis.shape[1], problem.domain.free, np.zeros((problem.domain.full_size,) * 2)
@@ -65,7 +65,7 @@ def _on_free_directions(
 
 def active_sides(problem: Problem, x: Vector) -> Vector:
     """-1 for a variable on its lower bound, 1 on its upper, and otherwise 0."""
-    near = 1e-3 * AT_LIMIT * np.minimum(problem.domain.sizes(x), problem.domain.width)
+    near = 1e-3 * AT_LIMIT * np.minimum(problem.domain.lengths(x), problem.domain.width)
     return np.where(x - problem.xl <= near, -1, np.where(problem.xu - x <= near, 1, 0))
 
 
@@ -80,7 +80,7 @@ def _free_directions(problem: Problem, point: Point, y: Vector, effects: Vector)
     normals = to_dense(point.jacobian) / effects
     lengths = np.linalg.norm(normals, axis=1)
     slack = np.minimum(point.c - problem.cl, problem.cu - point.c)
-    is_tight: Mask = slack <= AT_LIMIT * (np.abs(normals) @ (effects * problem.domain.sizes(point.x)))
+    is_tight: Mask = slack <= AT_LIMIT * (np.abs(normals) @ (effects * problem.domain.lengths(point.x)))
     active = (problem.cl == problem.cu) | (is_tight & (np.abs(y) * lengths > least_force))
     rows = normals[active][:, moving]
     rows /= np.linalg.norm(rows, axis=1, keepdims=True) + TINY

@@ -56,7 +56,7 @@ class Model(ABC):
         """Moves to a differentiated point."""
         problem = self.problem
         self.point, self.columns = point, column_norms(point.output_jacobian)
-        self.sizes, self.misfit = problem.domain.sizes(point.x), float(point.outputs.dot(point.outputs)) ** 0.5
+        self.sizes, self.misfit = problem.domain.lengths(point.x), float(point.outputs.dot(point.outputs)) ** 0.5
         self.effects = effects = self._effects()
         if self._x_scale is not None:
             wanted = np.exp(np.log(effects * self._x_scale).mean()) / self._x_scale

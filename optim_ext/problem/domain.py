@@ -62,7 +62,7 @@ class Domain:
     def clip(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.is_bounded else x
 
-    def sizes(self, x: Vector) -> Vector:
+    def lengths(self, x: Vector) -> Vector:
         """Each variable's length: as it was measured, plus how far the variable has moved since.
 
         ``|x|`` can only shorten it, for a variable that has come down from far out.

@@ -176,7 +176,7 @@ class Problem:
         if not point.errors or self.sharpenings >= MOST_SHARPENINGS:
             return False
         last = self._sharpened_at
-        if last is not None and largest((point.x - last) / self.domain.sizes(point.x)) < 0.01:
+        if last is not None and largest((point.x - last) / self.domain.lengths(point.x)) < 0.01:
             return False
         self.sharpenings, self._sharpened_at = self.sharpenings + 1, point.x
         for k, differences in self.differences.items():

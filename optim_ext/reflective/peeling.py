@@ -33,7 +33,7 @@ class Peeling:
     def recentred(self, x: Vector) -> Vector:
         """A point well inside the box. There is one such fresh start in a run."""
         self._done, domain = True, self._domain
-        size = max(largest(domain.sizes(x)), 1.0)
+        size = max(largest(domain.lengths(x)), 1.0)
         margin = np.minimum(domain.width / 2, size)
         middle = np.minimum(np.maximum(x, domain.lower + margin), domain.upper - margin)
         return x + INWARD * (middle - x)

@@ -82,13 +82,13 @@ class Search:
         below, above = point.x - domain.lower, domain.upper - point.x
         room = np.where(gradient > 0, below, above)
         room[gradient == 0] = np.inf
-        near = self._landing * np.minimum(np.maximum(domain.sizes(point.x), unit), domain.width)
+        near = self._landing * np.minimum(np.maximum(domain.lengths(point.x), unit), domain.width)
         low, high = np.where(below > near, APPROACH * below, below), np.where(above > near, APPROACH * above, above)
         return Steps(BoxModel(gradient, hessian, -low, high), room, unit, curvature, self._newton, is_settled)
 
     def _is_near_bound(self, point: Point) -> Mask:
         room = self._domain.room_downhill(point.x, point.gradient)
-        return (room > 0) & (room < self._landing * np.maximum(self._domain.sizes(point.x), 1.0))
+        return (room > 0) & (room < self._landing * np.maximum(self._domain.lengths(point.x), 1.0))
 
     def _is_finished(self, point: Point, steps: Steps) -> bool:
         """Whether the model's best step gains next to nothing."""

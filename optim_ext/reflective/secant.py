@@ -140,7 +140,7 @@ class SecantDescent:
         if self._is_wary:
             domain = self._problem.domain
             room = domain.room_downhill(point.x, -move)
-            most = np.where(room > LANDING * domain.sizes(point.x), APPROACH * room, np.inf)
+            most = np.where(room > LANDING * domain.lengths(point.x), APPROACH * room, np.inf)
             move = np.clip(move, -most, most)
         return self._problem.evaluate(point.x + move)
 

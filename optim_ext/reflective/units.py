@@ -36,7 +36,7 @@ class Units:
         domain, slope, magnitude = (
             self._domain,
             np.abs(point.gradient),
-            np.minimum(np.abs(point.x), self._domain.sizes(point.x)),
+            np.minimum(np.abs(point.x), self._domain.lengths(point.x)),
         )
         # A start at zero says nothing of a variable's size, but the Newton step in that variable alone does.
         self._peak = np.maximum(self._peak, magnitude)

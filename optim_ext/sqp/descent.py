@@ -102,7 +102,7 @@ class Descent:
         if memory:
             self.curvature.restore(memory)
         radius = settings.initial_radius or (2.0 if problem.small else 10.0) * max(
-            1.0, largest(problem.domain.sizes(self.point.x) / units)
+            1.0, largest(problem.domain.lengths(self.point.x) / units)
         )
         # The first tube is as wide as the rows' change over a step of half a unit in every variable.
         jacobian = scaled(self.point.jacobian, self.scaling.rows, units)
@@ -189,7 +189,7 @@ class Descent:
         if verdict.error < 0.1 * error and verdict.feasible:
             return
         slope = largest(point.gradient * scaling.units) * scaling.objective
-        lengths, rows = self.problem.domain.sizes(point.x), scaled(point.jacobian, scaling.rows, scaling.units)
+        lengths, rows = self.problem.domain.lengths(point.x), scaled(point.jacobian, scaling.rows, scaling.units)
         growth = max(largest(lengths / scaling.units), largest(row_maxima(rows)))
         if growth > OUTGROWN or (verdict.error > 1e-3 and 0 < slope < 1e-6):
             self._rescale(WARM_MU)

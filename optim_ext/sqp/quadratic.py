@@ -39,7 +39,7 @@ def solve_if_quadratic(monitor: Monitor, start: Point) -> Outcome | None:
         misfit = point.gradient - start.gradient - hessian @ (point.x - start.x)
         return bool((np.abs(misfit) <= EXACT * (terms + 1e-3 * largest(terms))).all())
 
-    lengths = np.minimum(problem.domain.sizes(start.x), problem.domain.width)
+    lengths = np.minimum(problem.domain.lengths(start.x), problem.domain.width)
     probe = _point_at(problem, problem.domain.inward(start.x, PROBE * lengths * scattered(problem.n)))
     if probe is None or not (follows_model(probe) and is_convex(hessian, monitor.backend)):
         return None

@@ -92,7 +92,7 @@ class Restoration:
 
     def _is_stationary(self, point: Point, tolerance: float = STATIONARY) -> bool:
         problem, distance = self._problem, self.distance(point)
-        units = np.maximum(self._scaling.units, problem.domain.sizes(point.x))
+        units = np.maximum(self._scaling.units, problem.domain.lengths(point.x))
         weights = self._scaling.rows * self.excess(point)
         slope = weights @ point.jacobian
         room = np.minimum(np.where(slope > 0, point.x - problem.xl, problem.xu - point.x) / units, 1.0)
@@ -109,7 +109,7 @@ class Restoration:
         qp = self._scaling.program(problem, point, None)
         # The subproblem is posed in units of the distance, so that its tolerance is relative.
         row_limits = qp.row_lower / distance, qp.row_upper / distance
-        sizes = np.maximum(problem.domain.sizes(point.x) / self._scaling.units, 1.0)
+        sizes = np.maximum(problem.domain.lengths(point.x) / self._scaling.units, 1.0)
         for _ in range(MOST_REJECTIONS):
             reach = self._radius * sizes
             limits = np.maximum(qp.lower, -reach) / distance, np.minimum(qp.upper, reach) / distance

@@ -49,7 +49,7 @@ class Scaling:
 
 def choose_units(problem: Problem, point: Point) -> Vector:
     """The variables' lengths. Those of a discretised function differ by chance, so only gross ones are believed."""
-    lengths = np.minimum(problem.domain.sizes(point.x), problem.domain.width)
+    lengths = np.minimum(problem.domain.lengths(point.x), problem.domain.width)
     return lengths if problem.small else np.maximum(np.minimum(1.0, 100 * lengths), lengths / 10)
 
 

@@ -61,10 +61,10 @@ class Certificates:
     def allowed_violations(self, point: Point, looseness: float = 1.0) -> Vector:
         """The tolerance times each row's change over the lengths, though never times more than 1; and its noise."""
         problem = self._problem
-        changes, noise = Magnitude(point.jacobian).times(problem.domain.sizes(point.x)), problem.row_noise(point)
+        changes, noise = Magnitude(point.jacobian).times(problem.domain.lengths(point.x)), problem.row_noise(point)
         if self._first_rows is None:
             start = self._start
-            first = Magnitude(start.jacobian).times(problem.domain.sizes(start.x))
+            first = Magnitude(start.jacobian).times(problem.domain.lengths(start.x))
             # A row that no free variable moves has terms that cannot be seen from here.
             least = np.where(first > 0, FLATTENED * first, 1.0 if problem.domain.fixed.size else 0.0)
             self._first_rows = least, FLATTENED + LOUDER * (EPS * first + problem.row_noise(start))
@@ -135,7 +135,7 @@ class Certificates:
 
     def span(self) -> float:
         """How much the objective changes over the variables' lengths."""
-        point, lengths = self._point, self._problem.domain.sizes(self._point.x)
+        point, lengths = self._point, self._problem.domain.lengths(self._point.x)
         if self._bend is None:
             step = point.x - self._previous.x
             change, share = point.gradient - self._previous.gradient, step / lengths
@@ -151,7 +151,7 @@ class Certificates:
     def _slope(self, y: Vector, residual: Vector) -> tuple[float, Vector | float]:
         """The most that could be gained, to first order, within the lengths; and the bounds' multipliers."""
         problem, point = self._problem, self._point
-        reach: Vector = problem.domain.sizes(point.x)
+        reach: Vector = problem.domain.lengths(point.x)
         z: Vector | float = 0.0
         if problem.domain.is_bounded:
             room = problem.domain.room_downhill(point.x, residual)
@@ -166,7 +166,7 @@ class Certificates:
 
     def _slope_noise(self, y: Vector) -> float:
         problem, point = self._problem, self._point
-        lengths = problem.domain.sizes(point.x)
+        lengths = problem.domain.lengths(point.x)
         noise = 0.0
         for k, error in point.errors.items():
             noise += (

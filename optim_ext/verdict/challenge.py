@@ -48,7 +48,7 @@ class Challenge:
 
     def __init__(self, problem: Problem, point: Point, y: Vector, scale: float) -> None:
         self._problem, self._domain, self._point, self._y = problem, problem.domain, point, y
-        self._lengths = problem.domain.sizes(point.x)
+        self._lengths = problem.domain.lengths(point.x)
         self._noise = problem.noise(point, y) + (float(np.abs(y).dot(problem.row_noise(point))) if y.size else 0.0)
         self._from_values = any(np.count_nonzero(problem.weights_of(k, point, y)) for k in point.errors)
         if self._from_values:

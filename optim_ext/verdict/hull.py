@@ -101,9 +101,9 @@ class Hull:
         """How far each cut is from counting at the centre. Where a function is not convex, distance counts too."""
         moves = centre.x - self._places
         errors = here - self._values - np.einsum("ij,ij->i", self._slopes, moves)
-        relative = moves / self._problem.domain.sizes(centre.x)
+        relative = moves / self._problem.domain.lengths(centre.x)
         squares = np.einsum("ij,ij->i", relative, relative)
-        changes = np.abs(self._slopes).dot(self._problem.domain.sizes(centre.x))
+        changes = np.abs(self._slopes).dot(self._problem.domain.lengths(centre.x))
         if np.count_nonzero(errors < 0):
             falls = -errors - EPS**0.4 * changes * np.sqrt(squares)  # beyond what the slopes' own error explains
             np.maximum.at(self._concavity, self._owners, np.minimum(2 * falls / (squares + TINY), changes))

@@ -188,7 +188,7 @@ class Monitor:
         rows = np.flatnonzero(sizes > 1e-4 * sizes.max())
         names = [self.problem.row_name(row) for row in sorted(rows[np.argsort(-sizes[rows], kind="stable")[:8]])]
         more = f" and {rows.size - len(names)} more" if rows.size > len(names) else ""
-        bounded = (np.minimum(x - domain.lower, domain.upper - x) < 1e-6 * domain.sizes(x)).any()
+        bounded = (np.minimum(x - domain.lower, domain.upper - x) < 1e-6 * domain.lengths(x)).any()
         note = f"In conflict{', within the bounds' if bounded else ''}: {', '.join(names)}{more}."
         return Outcome(self.latest.point, self.latest.verdict, Status.INFEASIBLE, note, {"conflicting_rows": rows})
 

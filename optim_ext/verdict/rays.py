@@ -17,7 +17,7 @@ PLUNGE = 1e20  # times the first slope: such a fall is suspect at any distance, 
 class Rays:
     def __init__(self, problem: Problem, start: Point) -> None:
         self._problem, self._start, self._last = problem, start, start
-        self._lengths = np.maximum(problem.domain.sizes(start.x), 1.0)
+        self._lengths = np.maximum(problem.domain.lengths(start.x), 1.0)
         self._far, self._fall = FAR, PLUNGE * (float(np.abs(start.gradient).dot(self._lengths)) or abs(start.f) or 1.0)
 
     def shows_unbounded(self, point: Point, is_feasible: bool) -> bool:

@@ -23,7 +23,7 @@ def leave_saddle(
 
     ``curvature`` is the Hessian's along ``direction``. ``fall`` may judge a trial in place of the Lagrangian.
     """
-    lengths = problem.domain.sizes(point.x)
+    lengths = problem.domain.lengths(point.x)
     size, noise = largest(direction / lengths), 10 * problem.noise(point, y)
     allowed = Magnitude(point.jacobian).times(lengths)
     direction = direction if point.gradient @ direction <= 0 else -direction

@@ -75,6 +75,7 @@ def test_dicts_that_are_called_as_one_keep_their_own_results_and_names():
         trust_sqp(lambda x: x @ x, np.zeros(3), constraints=[*rows, {"type": "eq", "fun": lambda x: np.nan}])
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 def test_a_trial_far_up_an_exponential_wall_does_not_end_the_search():
     def jac(x):
         return 200 * np.exp(200 * (x - 0.5)) - 1

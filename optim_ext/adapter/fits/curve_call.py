@@ -14,6 +14,7 @@ from optim_ext.adapter.fits.data import read_curve
 from optim_ext.adapter.fits.fitted import fit_globally, fit_locally
 from optim_ext.adapter.fits.landscape import Landscape, rows_at
 from optim_ext.adapter.fits.run import STATUS_NUMBERS
+from optim_ext.adapter.signatures import parameters_of, positional
 from optim_ext.linalg.arrays import EPS, Dense, Vector
 from optim_ext.problem.status import Status
 
@@ -142,11 +143,8 @@ def _signature(f: Any) -> tuple[list[str], str]:
     """The names of the positional arguments, and of the one that gathers any more."""
     if type(f) is FunctionType and not f.__dict__ and not f.__code__.co_flags & inspect.CO_VARARGS:
         return list(f.__code__.co_varnames[: f.__code__.co_argcount]), "p"  # which takes a twentieth of the time
-    try:
-        parameters = inspect.signature(f).parameters.values()
-    except (TypeError, ValueError):
-        return [], "p"
-    named = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    parameters = parameters_of(f)
+    named = [p.name for p in positional(parameters)]
     return named, next((p.name for p in parameters if p.kind is p.VAR_POSITIONAL), "p")
 
 

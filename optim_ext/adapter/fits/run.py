@@ -1,8 +1,6 @@
 """One fit, from the arguments of SciPy's ``least_squares`` to a result of its form."""
 
-import inspect
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +11,7 @@ from scipy.optimize import OptimizeResult
 from optim_ext import fitting
 from optim_ext.adapter.arrays import finite_vector
 from optim_ext.adapter.build import Arguments
+from optim_ext.adapter.callbacks import takes_result
 from optim_ext.adapter.constraints import listed
 from optim_ext.adapter.fits.arguments import (
     DEFAULTS,
@@ -146,10 +145,7 @@ class FitRun:
         state = intermediate_result
         state.update(cost=state.fun, fun=state.pop("residuals"), nfev=self._trials.count)
         del state["jac"]
-        takes_state = False
-        with suppress(TypeError, ValueError):  # some built-ins have no signature
-            takes_state = set(inspect.signature(self._callback).parameters) == {"intermediate_result"}
-        if takes_state:
+        if takes_result(self._callback):
             self._callback(intermediate_result=state)
         else:
             self._callback(state.x)

@@ -46,7 +46,7 @@ class SparseDifferencer(Differencer):
 
     def jacobian(self, x: Vector, values: Vector) -> tuple[Matrix, DifferenceError | None]:
         self.pattern.release_curved(x, values)
-        steps = self._steps(x, values, self.domain.sizes(x))
+        steps = self._steps(x, values, self.domain.lengths(x))
         jacobian, error = self._by_colours(x, values, steps)
         if not is_finite(jacobian) and self.domain.guards:
             x, values = self._clear_of_guards(x, values, steps)
@@ -86,7 +86,7 @@ class SparseDifferencer(Differencer):
             slopes, _, steps[columns] = self._derivatives(x, values, columns, steps[columns])
         jacobian = self.pattern.matrix(slopes.ravel())
         sizes = absolute(jacobian)
-        return jacobian, self._error(np.abs(values) + sizes @ np.abs(x), sizes @ self.domain.sizes(x), steps)
+        return jacobian, self._error(np.abs(values) + sizes @ np.abs(x), sizes @ self.domain.lengths(x), steps)
 
     def _changes(self, x: Vector, values: Vector, columns: Indices, offsets: Vector) -> tuple[Vector, Dense]:
         """``columns`` names a variable once for each of its entries."""
@@ -112,7 +112,7 @@ class SparseDifferencer(Differencer):
 
     def _complex_step(self, x: Vector) -> Dense:
         assert self.function.value is not None
-        colouring, free, steps = self.pattern.colouring, self.domain.free, COMPLEX_STEP * self.domain.sizes(x)
+        colouring, free, steps = self.pattern.colouring, self.domain.free, COMPLEX_STEP * self.domain.lengths(x)
         origin = self.domain.embed(x).astype(complex)
         moved = origin + 1j * np.bincount(free, steps, origin.size)
         points = (_with(origin, free[group], moved) for group in colouring.groups)
@@ -141,7 +141,7 @@ class SparseDifferencer(Differencer):
         """A variable that seems to do nothing may be one whose units are so large that no probe has moved it."""
         idle = ~self.pattern.used_columns
         if idle.any():
-            lengths = idle * np.maximum(self.domain.sizes(x), 1.0) * np.abs(scattered(x.size))
+            lengths = idle * np.maximum(self.domain.lengths(x), 1.0) * np.abs(scattered(x.size))
             far = Response(self._evaluate, x, values, signed_steps(self.domain, x, lengths))
             if (rows := np.flatnonzero(np.abs(far.along(far.steps)) > 0)).size:
                 self.pattern.extend(far, rows)

@@ -82,7 +82,9 @@ def signed_steps(domain: Domain, x: Vector, lengths: Vector) -> Vector:
 
 def uneven_steps(domain: Domain, x: Vector, reach: float, turn: int = 0) -> Vector:
     """Steps of about ``reach`` times each variable's size. No two are alike, so that their effects do not cancel."""
-    return signed_steps(domain, x, reach * np.minimum(domain.sizes(x), domain.width) * np.abs(scattered(x.size, turn)))
+    return signed_steps(
+        domain, x, reach * np.minimum(domain.lengths(x), domain.width) * np.abs(scattered(x.size, turn))
+    )
 
 
 def generic_probes(domain: Domain, x: Vector) -> Iterator[tuple[Vector, Vector]]:

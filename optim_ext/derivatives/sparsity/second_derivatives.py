@@ -199,7 +199,7 @@ class SecondDerivatives:
     def _steps(self, x: Vector) -> Vector:
         """Next to a bound, where a function such as ``x log x`` changes fast, exact slopes allow shorter steps."""
         domain, step = self._domain, self._slopes.step
-        lengths = step * np.minimum(domain.sizes(x), domain.width)
+        lengths = step * np.minimum(domain.lengths(x), domain.width)
         if step == Slopes.step:
             room = np.minimum(x - domain.lower, domain.upper - x)
             lengths = np.where(room > 0, np.clip(1e-2 * room, 1e-3 * lengths, lengths), lengths)

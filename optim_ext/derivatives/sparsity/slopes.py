@@ -104,7 +104,7 @@ class DifferencedSlopes(Slopes):
             self._colouring = Colouring(rows, columns, np.arange(point.x.size))
         self.rows, self.columns = self._colouring.rows, self._colouring.columns
         self.latest = jacobian.ravel() if pattern is None else pattern.slopes_in(jacobian)
-        terms = np.abs(self.problem.values_of(self.k, point)) + absolute(jacobian) @ self.domain.sizes(point.x)
+        terms = np.abs(self.problem.values_of(self.k, point)) + absolute(jacobian) @ self.domain.lengths(point.x)
         self._noise = EPS * terms
         if (error := point.errors.get(self.k)) is not None:
             self._noise = np.maximum(self._noise, error.noise)
@@ -113,7 +113,7 @@ class DifferencedSlopes(Slopes):
         return self._colouring is not before
 
     def response(self, x: Vector, steps: Vector, weights: Vector) -> Response:
-        inner = signed_steps(self.domain, x, self.step * np.minimum(self.domain.sizes(x), self.domain.width))
+        inner = signed_steps(self.domain, x, self.step * np.minimum(self.domain.lengths(x), self.domain.width))
         evaluate = partial(self._evaluate, inner)
         (values,) = evaluate([x])
         return Response(evaluate, x, values, steps, 4 * self._noise[self.rows] / np.abs(inner[self.columns]))
