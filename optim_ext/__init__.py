@@ -26,7 +26,7 @@ if _typing.TYPE_CHECKING:
     from optim_ext._plot_history import plot_history
     from optim_ext._solve_qp import solve_qp
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AskTell",

@@ -32,6 +32,7 @@ from optim_ext.verdict.settings import Settings
 NOISE_NOTE = "The accuracy is limited by noise in the functions."
 PATIENCE = 40  # iterations between two reviews of progress, and a quarter of the run's if that is more
 CRAWL = 1e-3  # the share of what seems to be left that must be gained from one review to the next
+USUAL_GTOL = 1e-5
 LITTLE_LEFT = 1e-3  # of the gain made: with no more left, the run may stop where the caller's tolerances say
 
 
@@ -95,8 +96,10 @@ class Monitor:
         verdict, settings = self.latest.verdict, self.settings
         verdict.gain = gain
         verdict.optimal = self.certificates.accepts(verdict.y, gain, scale) and verdict.feasible
-        if settings.callers_gtol and not (settings.callers_ftol or self.latest.point.errors):  # which is then the aim
-            verdict.optimal &= largest(verdict.residual + verdict.z) <= settings.callers_gtol
+        # Users read the gradient too. Where it is exact, the aim is the caller's gtol, or without rows L-BFGS-B's.
+        aim = settings.callers_gtol or (0.0 if self.problem.m else max(USUAL_GTOL, settings.tolerance))
+        if aim and not (settings.callers_ftol or self.latest.point.errors):
+            verdict.optimal &= largest(verdict.residual + verdict.z) <= aim
         return verdict.optimal
 
     def suits_caller(self, gain: float) -> bool:
