@@ -83,3 +83,29 @@ def test_a_trial_far_up_an_exponential_wall_does_not_end_the_search():
     result = reflective_newton(lambda x: np.sum(np.exp(200 * (x - 0.5)) - x), [0.0], jac=jac)
     assert result.success
     assert result.x == pytest.approx(0.5 - np.log(200) / 200)
+
+
+def test_a_saddle_is_left_although_a_step_follows_the_challenge_that_found_it():
+    # From a symmetric start the gradients never part the variables, and the best symmetric point is a saddle.
+    powers, roots = np.arange(1, 7)[:, None], np.array([1.0, 2, 3, 2, 0.5, 1.5])
+
+    def misfit(x):
+        return (x**powers - roots**powers).sum(axis=1)
+
+    result = reflective_newton(
+        lambda x: misfit(x) @ misfit(x), np.ones(6), jac=lambda x: 2 * misfit(x) @ (powers * x ** (powers - 1))
+    )
+    assert result.fun < 1e-3
+
+
+def test_an_exact_gradient_ends_small_even_along_stiff_variables():
+    units = np.exp(np.linspace(0, 12, 6))
+
+    def jac(x):
+        return units * (4 * (units * x) ** 3 - 40 * units * x - 0.1)
+
+    result = reflective_newton(
+        lambda x: np.sum((units * x) ** 4 - 20 * (units * x) ** 2 - 0.1 * units * x), 2 / units, jac=jac
+    )
+    assert result.success
+    assert np.abs(jac(result.x)).max() <= 1e-5
