@@ -277,7 +277,8 @@ class _Run:
             else:
                 error = slopes - point.gradient.dot(self.model.root.dot(basis))
             blurred = self.monitor.settings.gain_tolerance * min(certificates.span(), max(certificates.ceiling(), 1.0))
-            if error.dot(error) > blurred + 10 * problem.noise(point, step.y) and problem.sharpen(point):
+            is_blurred = not is_cursory and error.dot(error) > blurred + 10 * problem.noise(point, step.y)
+            if is_blurred and problem.sharpen(point):
                 self.subproblem.load(point)
             self._slopes = None if measured.slopes is None else (basis, slopes)
         is_blind = RESOLVED * measured.error > 1 and not point.errors  # the measurement disagrees with itself

@@ -141,7 +141,5 @@ class Search:
             curved = trial.f - point.f + float(step.y.dot(trial.c - point.c)) - float(before.dot(move))
             turns = (after - before) * move  # of a parabola, these add up to twice its curved part
             landed &= (after * move > 0) & (turns.sum() > SHARP * abs(curved) + problem.noise(point, step.y))
-        self.met_singularity = bool(np.count_nonzero(landed))
-        if self.met_singularity:
-            self._subproblem.keep_off_bounds(landed)
+        self.met_singularity = self._subproblem.keep_off_bounds(landed)
         return self.met_singularity

@@ -67,10 +67,13 @@ class Subproblem:
             self._below[self._m :] *= self._shares
             self._above[self._m :] *= self._shares
 
-    def keep_off_bounds(self, variables: Mask) -> None:
-        """From now on these only approach their bounds, where some function is singular, as a logarithm is."""
+    def keep_off_bounds(self, variables: Mask) -> bool:
+        """From now on these only approach their bounds, where some function is singular. False if they did already."""
+        if not np.count_nonzero(variables if self._shares is None else variables & (self._shares == 1)):
+            return False
         self._shares = np.where(variables, APPROACH, 1.0 if self._shares is None else self._shares)
         self.load(self._point)
+        return True
 
     def ease(self, allowed: Vector) -> bool:
         """Moves the inequalities' limits outwards by so much, once.

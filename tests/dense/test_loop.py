@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, rosen, rosen_der
-from scipy.special import xlogy
+from scipy.special import softmax, xlogy
 
 import optim_ext
 from optim_ext import reflective_newton, trust_sqp
@@ -109,3 +109,20 @@ def test_an_exact_gradient_ends_small_even_along_stiff_variables():
     )
     assert result.success
     assert np.abs(jac(result.x)).max() <= 1e-5
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero", "ignore:invalid value")
+@pytest.mark.parametrize("decay", [1.5, 2.5, 3.1])
+def test_rounding_onto_a_singular_bound_does_not_repeat_the_step_for_ever(decay):
+    rows = np.array([np.ones(14), np.arange(14)])
+    best = softmax(-decay * rows[1])
+    result = trust_sqp(
+        lambda x: xlogy(x, x).sum(),
+        np.full(14, 1 / 14),
+        jac=lambda x: 1 + np.log(x),
+        bounds=Bounds(0, 1),
+        constraints=LinearConstraint(rows, rows @ best, rows @ best),
+        maxfev=5000,
+    )
+    assert result.status != optim_ext.Status.MAX_EVALUATIONS
+    assert result.x == pytest.approx(best, abs=1e-4)
