@@ -47,10 +47,7 @@ def measure_noise(evaluate: Callable[[list[Vector]], Dense], x: Vector, values: 
         table = np.vstack([values, evaluate([domain.clip(x + t * reach) for t in FRACTIONS[1:]])]) - values
         # Where x is large beside the width of a feature, what is left is smooth too: two more terms remove most.
         rough, rougher = (np.nansum((table - fit @ (fit.T @ table)) ** 2) for fit in (SMOOTH, SMOOTHER))
-        # Nor does a probe that has climbed far up a valley's wall tell of the noise on its floor.
-        has_climbed = np.nanmax(np.abs(table)) > np.abs(values).max() + rough**0.5 / STILL_SMOOTH
-        is_gross = rough**0.5 > GROSS * np.abs(values).max()
-        if (rougher < STILL_SMOOTH * rough or (has_climbed and is_gross)) and FINE_SPACING < spacing <= SPACINGS[0]:
+        if rougher < STILL_SMOOTH * rough and FINE_SPACING < spacing <= SPACINGS[0]:
             return probe(spacing / 300)
         return _roughness(table), np.count_nonzero(np.diff(table, axis=0), axis=0) >= POINTS // 2
 
