@@ -39,22 +39,6 @@ class DenseLDL:
         return lapack.dsytrs(self._factor, self._pivots, rhs, lower=1)[0]
 
 
-class DenseQR:
-    """Householder's ``Q R`` of a matrix with no more columns than rows."""
-
-    def __init__(self, matrix: Dense) -> None:
-        self._packed, self._scales = lapack.dgeqrf(matrix)[:2]
-        self.triangle = self._packed[: matrix.shape[1]]  # R is its upper triangle
-
-    def split(self, vector: Vector) -> tuple[Vector, Vector]:
-        """The part of ``vector`` that is orthogonal to the columns, and the columns' coefficients in the rest."""
-        rank = len(self.triangle)
-        turned = lapack.dormqr("L", "T", self._packed, self._scales, vector[:, None], 1)[0]
-        coefficients = lapack.dtrtrs(self.triangle, turned[:rank, 0])[0]
-        turned[:rank] = 0.0
-        return lapack.dormqr("L", "N", self._packed, self._scales, turned, 1)[0][:, 0], coefficients
-
-
 class RowSpace:
     """The span of some rows of unit length, and its complement, from a pivoted ``Q R``. The rows may be dependent."""
 
